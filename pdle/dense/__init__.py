@@ -1,0 +1,1 @@
+"""Small matrices, with NumPy and SciPy alone."""

@@ -1,0 +1,1 @@
+"""Data distributed by rows, and the solves with it."""
