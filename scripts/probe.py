@@ -1,0 +1,104 @@
+"""Answer the launch scripts' questions about the Python that runs this file.
+
+probe.py stack              its path, if it has PETSc, SLEPc and MPI; else exit status 1
+probe.py missing [EXTRA...] the requirements in pyproject.toml that it does not meet
+probe.py pins               the versions that the compiled stack was installed with
+probe.py sites              the lines of a .pth file that lends its packages to a venv
+probe.py mpiexec            the launcher of its MPI
+"""
+
+import os
+import re
+import shutil
+import site
+import sys
+from contextlib import suppress
+from importlib.util import find_spec
+from pathlib import Path
+
+STACK = ("petsc4py", "slepc4py", "mpi4py")
+
+
+def stack():
+    if sys.version_info < (3, 11):  # noqa: UP036 - any Python on PATH is asked
+        sys.exit("it is older than Python 3.11")
+    absent = [name for name in STACK if find_spec(name) is None]
+    if absent:
+        sys.exit("it lacks " + ", ".join(absent))
+    yield sys.executable
+
+
+def missing(*extras):
+    import tomllib
+
+    text = (Path(__file__).resolve().parents[1] / "pyproject.toml").read_text(encoding="utf-8")
+    project = tomllib.loads(text)["project"]
+    groups = [project["dependencies"], *(project["optional-dependencies"][e] for e in extras)]
+    for requirement in (line for group in groups for line in group):
+        name = re.match(r"[\w.-]+", requirement)[0]
+        floor = re.search(r">=\s*([\d.]+)", requirement)
+        version = _version(name)
+        if version is None or (floor and _numbers(version) < _numbers(floor[1])):
+            yield requirement
+
+
+def pins():
+    # petsc4py is compiled against NumPy, so pip must not lay another NumPy over it.
+    for name in ("numpy", *STACK):
+        if _version(name):
+            yield f"{name}=={_version(name)}"
+
+
+def sites():
+    # --system-site-packages would skip the packages of a Python that is itself a venv.
+    user = [site.getusersitepackages()] if site.ENABLE_USER_SITE else []
+    for folder in user + site.getsitepackages():
+        yield f"import site; site.addsitedir({folder!a})"
+
+
+def mpiexec():
+    for program in _launchers():
+        if shutil.which(program):
+            yield shutil.which(program)
+            return
+    sys.exit(f"pdle: found no mpiexec for {sys.executable}; load your MPI, or set PDLE_MPIEXEC")
+
+
+def _launchers():
+    """Yield the places of mpiexec, from the one most surely tied to mpi4py to the least."""
+    prefixes = list(Path(find_spec("mpi4py").origin).parents[3:5])  # PREFIX/lib/pythonX.Y/...
+    for prefix in (sys.prefix, *prefixes):
+        # The system's folder may hold the launchers of several MPIs.
+        if str(prefix) not in ("/", "/usr"):
+            yield f"{prefix}/bin/mpiexec"
+    with suppress(ImportError, OSError, RuntimeError):
+        import mpi4py
+
+        mpi4py.rc.initialize = False
+        from mpi4py import MPI
+
+        maps = Path("/proc/self/maps").read_text()
+        for library in re.findall(r"(/.*)/lib(?:64)?/libmpi\.so", maps)[:1]:
+            if library != "/usr":
+                yield os.path.join(library, "bin", "mpiexec")
+        # Debian's names.
+        yield "mpiexec.openmpi" if MPI.get_vendor()[0] == "Open MPI" else "mpiexec.mpich"
+    yield "mpiexec"
+
+
+def _version(name):
+    from importlib import metadata
+
+    with suppress(metadata.PackageNotFoundError):
+        return metadata.version(name)
+    return None
+
+
+def _numbers(version):
+    return [int(number) for number in re.findall(r"\d+", version)]
+
+
+if __name__ == "__main__":
+    questions = {ask.__name__: ask for ask in (stack, missing, pins, sites, mpiexec)}
+    for answer in questions[sys.argv[1]](*sys.argv[2:]):
+        print(answer)
