@@ -1,0 +1,1 @@
+"""Reading matrices and models: one module a format, and `load` for all of them."""

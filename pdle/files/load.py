@@ -1,0 +1,149 @@
+"""Models and matrices from files, on all ranks of a communicator."""
+
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TypeAlias, cast
+
+import scipy.sparse
+from mpi4py import MPI
+from mpi4py.util import pkl5
+
+from pdle import gallery
+from pdle.equations.model import Model
+from pdle.errors import InputError
+from pdle.files import naming
+from pdle.files.naming import ROLES, Found
+from pdle.files.variable import Matrix
+from pdle.parallel.collective import decide, require_same, together
+from pdle.parallel.layout import Layout
+from pdle.parallel.sparse import Sparse
+from pdle.parallel.startup import communicator
+
+Source: TypeAlias = str | os.PathLike[str]
+
+
+def load_model(source: Source, *, comm: Any = None) -> Model:
+    """Return the model M x' = A x + B u, y = C x + D u that `source` names. Collective.
+
+    `source` is a MATLAB or .npz file, a folder with a file for each matrix, the stem that such
+    files share, or a gallery name such as "heat2d:64". `FILE:STRUCT` picks one of several models
+    in a MATLAB file. The model's `origin` says what was taken for which matrix.
+    """
+    return assemble_model(source, {}, comm=comm)
+
+
+def assemble_model(
+    source: Source | None, parts: Mapping[str, Source | None], *, comm: Any = None
+) -> Model:
+    """Return the model of `source`, if any, with the matrices in `parts` for its own. Collective.
+
+    `parts` maps some of "A", "B", "C", "D" and "M" to `FILE`, `FILE:VARIABLE` or None.
+    """
+    comm = communicator(comm)
+    given = {role: file for role, file in parts.items() if file is not None}
+    require_same(comm, "the model's source", (str(source), sorted(map(str, given.items()))))
+    matrices: dict[str, Any] = {}
+    origin: dict[str, str] = {}
+    if decide(comm, lambda: _is_gallery(source)):
+        model = gallery.build(str(source), comm)
+        if not given:
+            return model
+        matrices = {role: getattr(model, role) for role in ROLES}
+        origin = {role: str(source) for role in ROLES if matrices[role] is not None}
+        source = None
+    elif source is None and "A" not in given:
+        raise InputError("there is no matrix A; name a model, or the file of A with --A")
+
+    found: dict[str, Found] = {}
+    with together(comm):
+        if comm.rank == 0:
+            found = {} if source is None else naming.find_model(source, given, gallery.NAMES)
+            found |= {role: naming.find_matrix(file, role) for role, file in given.items()}
+    for role, label in comm.bcast({role: str(found[role]) for role in found}).items():
+        read = _read_rows if role in ("A", "M") else _read_whole
+        matrices[role], origin[role] = read(comm, found.get(role)), label
+    if "D" in matrices and _is_scalar_zero(matrices["D"]):
+        del matrices["D"], origin["D"]
+
+    origin = {role: origin[role] for role in ROLES if role in origin}
+    try:
+        model = Model(**matrices, comm=comm)
+        model.check_mass()
+    except InputError as error:
+        taken = ", ".join(f"{role} is {label}" for role, label in origin.items())
+        raise InputError(f"{error} ({taken})") from None
+    model.origin = origin
+    return model
+
+
+def load_matrix(source: Source, role: str | None = None, *, comm: Any = None) -> tuple[Matrix, str]:
+    """Return the whole matrix in `FILE` or `FILE:VARIABLE`, and where it was found. Collective.
+
+    Of several matrices in `FILE`, the one called like `role` is taken.
+    """
+
+    def read() -> tuple[Matrix, str]:
+        found = naming.find_matrix(source, role)
+        return found.read(), str(found)
+
+    return decide(communicator(comm), read)
+
+
+def input_paths(*sources: Source | None) -> list[Path]:
+    """Return the files that these models and matrices are read from, without opening any."""
+    paths = []
+    for source in sources:
+        if source is not None:
+            with suppress(InputError):  # what cannot be found is not read, and loading says why
+                paths += naming.model_files(source)
+    return paths
+
+
+def _is_gallery(source: Source | None) -> bool:
+    """Return whether `source` is a gallery name, and refuse one that names files as well."""
+    if not isinstance(source, str) or not gallery.is_gallery_name(source):
+        return False
+    if files := input_paths(source):
+        raise InputError(
+            f"{source} names both a gallery model and {files[0]}; write ./{source} for the "
+            "files, or run in another folder for the gallery"
+        )
+    return True
+
+
+def _read_whole(comm: MPI.Intracomm, found: Found | None) -> Matrix:
+    """Return on every rank the matrix that rank 0 has found."""
+    return decide(comm, lambda: cast(Found, found).read())
+
+
+def _read_rows(comm: MPI.Intracomm, found: Found | None) -> Matrix | Sparse:
+    """Return the matrix that rank 0 has found, and of a sparse one only this rank's rows."""
+    if comm.size == 1:
+        return _read_whole(comm, found)
+    whole = None
+    with together(comm):
+        if found and found.variable.rows is None:
+            whole = found.read()
+            whole = whole.tocsr() if scipy.sparse.issparse(whole) else whole
+    if not comm.bcast(found and (whole is None or scipy.sparse.issparse(whole))):
+        return decide(comm, lambda: whole)
+
+    shape, readable = comm.bcast(found and (found.variable.shape, found if whole is None else None))
+    if shape[0] != shape[1]:
+        return _read_whole(comm, found)  # for Model to refuse
+    layout = Layout.even(comm, shape[0])
+    if readable:
+        with together(comm):
+            rows = readable.read_rows(layout.rows)
+    else:
+        ranges = comm.gather(layout.rows)
+        pieces = ranges and [whole[r.start : r.stop] for r in ranges]
+        rows = pkl5.Intracomm(comm).scatter(pieces)
+    return Sparse(rows, layout)
+
+
+def _is_scalar_zero(D: Any) -> bool:
+    """Return whether this is MATLAB's D = 0, which stands for zeros of any shape."""
+    return getattr(D, "shape", None) in [(), (1,), (1, 1)] and D.sum() == 0
