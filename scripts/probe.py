@@ -4,6 +4,7 @@ probe.py stack              its path, if it has PETSc, SLEPc and MPI; else exit 
 probe.py missing [EXTRA...] the requirements in pyproject.toml that it does not meet
 probe.py pins               the versions that the compiled stack was installed with
 probe.py sites              the lines of a .pth file that lends its packages to a venv
+probe.py pip_wheel          a wheel of pip, which runs without being installed; else exit status 1
 probe.py mpiexec            the launcher of its MPI
 """
 
@@ -12,6 +13,7 @@ import re
 import shutil
 import site
 import sys
+import sysconfig
 from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
@@ -56,8 +58,17 @@ def sites():
         yield f"import site; site.addsitedir({folder!a})"
 
 
+def pip_wheel():
+    bundled = Path(os.__file__).parent / "ensurepip" / "_bundled"
+    for folder in (bundled, sysconfig.get_config_var("WHEEL_PKG_DIR") or bundled):
+        for wheel in Path(folder).glob("pip-*.whl"):
+            yield wheel
+            return
+    sys.exit(1)
+
+
 def mpiexec():
-    for program in _launchers():
+    for program in map(str, _launchers()):
         if shutil.which(program):
             yield shutil.which(program)
             return
@@ -66,23 +77,19 @@ def mpiexec():
 
 def _launchers():
     """Yield the places of mpiexec, from the one most surely tied to mpi4py to the least."""
-    prefixes = list(Path(find_spec("mpi4py").origin).parents[3:5])  # PREFIX/lib/pythonX.Y/...
-    for prefix in (sys.prefix, *prefixes):
-        # The system's folder may hold the launchers of several MPIs.
-        if str(prefix) not in ("/", "/usr"):
-            yield f"{prefix}/bin/mpiexec"
     with suppress(ImportError, OSError, RuntimeError):
-        import mpi4py
-
-        mpi4py.rc.initialize = False
+        os.environ["MPI4PY_RC_INITIALIZE"] = "0"
         from mpi4py import MPI
 
-        maps = Path("/proc/self/maps").read_text()
-        for library in re.findall(r"(/.*)/lib(?:64)?/libmpi\.so", maps)[:1]:
-            if library != "/usr":
-                yield os.path.join(library, "bin", "mpiexec")
-        # Debian's names.
-        yield "mpiexec.openmpi" if MPI.get_vendor()[0] == "Open MPI" else "mpiexec.mpich"
+        loaded = re.search(r"/.*(?=/libmpi(ch)?\.so)", Path("/proc/self/maps").read_text())
+        if loaded and loaded[0].startswith("/usr/lib/"):
+            # Debian keeps several MPIs side by side, and `mpiexec` may be any of them.
+            yield "mpiexec.openmpi" if MPI.get_vendor()[0] == "Open MPI" else "mpiexec.mpich"
+        elif loaded:
+            yield Path(loaded[0]).parent / "bin" / "mpiexec"
+    # PREFIX/lib/pythonX.Y/site-packages/mpi4py/__init__.py
+    for prefix in Path(find_spec("mpi4py").origin).parents[4:5]:
+        yield prefix / "bin" / "mpiexec"
     yield "mpiexec"
 
 
@@ -99,6 +106,6 @@ def _numbers(version):
 
 
 if __name__ == "__main__":
-    questions = {ask.__name__: ask for ask in (stack, missing, pins, sites, mpiexec)}
+    questions = {ask.__name__: ask for ask in (stack, missing, pins, sites, pip_wheel, mpiexec)}
     for answer in questions[sys.argv[1]](*sys.argv[2:]):
         print(answer)

@@ -124,6 +124,12 @@ def _stop(process):
 
 @pytest.hookimpl(trylast=True)
 def pytest_configure(config):
+    for plugin in config.pluginmanager.get_plugins():
+        if type(plugin).__name__ == "MPIPlugin":
+            # pytest-mpi's summary holds a NUL from Open MPI, so that grep takes a log for binary.
+            config.pluginmanager.unregister(plugin)
+            plugin.pytest_terminal_summary = None
+            config.pluginmanager.register(plugin)
     if RANKS.rank > 0:
         sink = open(os.devnull, "w")  # noqa: SIM115 - pytest writes to it until it exits
         config.pluginmanager.unregister(name="terminalreporter")
@@ -163,6 +169,7 @@ def _merge(report, config):
     worst = "failed" if "failed" in outcomes else "skipped"
     ranks = [rank for rank, outcome in enumerate(outcomes) if outcome == worst]
     plain = config.hook.pytest_report_to_serializable(config=config, report=report)
+    plain.pop("call", None)  # a collector's live exception, which cannot be pickled
     plain = RANKS.bcast(plain, root=ranks[0])
     if report.outcome != worst:
         report = config.hook.pytest_report_from_serializable(config=config, data=plain)
