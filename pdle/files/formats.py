@@ -1,5 +1,8 @@
 """Telling a file's format from its content, and naming the file in what goes wrong."""
 
+import csv
+import lzma
+import re
 import stat
 import struct
 import zipfile
@@ -9,11 +12,19 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from pdle.errors import InputError
-from pdle.files import matlab
-from pdle.files.variable import Variable, damaged
+from pdle.files import delimited, matlab, matrix_market, numpy_arrays, petsc_binary, text
+from pdle.files.variable import Matrix, Variable, damaged
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _FORMATS = "MATLAB, Matrix Market, PETSc binary, .npz, .npy or delimited text"
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
+_SIGNATURES = {
+    ".mat": "MATLAB header",
+    ".mtx": "%%MatrixMarket banner",
+    ".npy": "NumPy header",
+    ".npz": "zip header",
+    ".petsc": "PETSc header",
+}
 
 # What the libraries under the readers raise on bytes that they did not expect.
 _LIBRARY_ERRORS = (
@@ -24,15 +35,17 @@ _LIBRARY_ERRORS = (
     RuntimeError,
     TypeError,
     ValueError,
+    csv.Error,
+    lzma.LZMAError,
     struct.error,
     zipfile.BadZipFile,
     zlib.error,
 )
 
 
-def plain(text: object) -> str:
-    """Return `text` with the characters escaped that a terminal would obey."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+def plain(words: object) -> str:
+    """Return `words` with the characters escaped that a terminal would obey."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(words))
 
 
 @contextmanager
@@ -52,19 +65,21 @@ def reading(label: object) -> Iterator[None]:
         raise InputError(plain(f"{label}: {cause}")) from error
 
 
-def variables(path: Path) -> dict[str, Variable]:
-    """List a file of any format by name. A file of one bare matrix calls it ""."""
+def variables(path: Path, square: bool = False) -> dict[str, Variable]:
+    """List a file of any format by name. A file of one bare matrix calls it "".
+
+    `square` says that a square matrix is expected, which settles some ambiguous text.
+    """
     with reading(path):
         if not stat.S_ISREG(path.stat().st_mode):
             raise InputError("it is not a regular file; name the file that holds the matrix")
         with path.open("rb") as file:
             head = file.read(1024)
-        if not head:
-            raise InputError("the file is empty; save or copy it again")
-        return _reader_listing(path, head)
+        listing = _binary(path, head)
+        return {"": Variable.of(_text(path, square))} if listing is None else listing
 
 
-def _reader_listing(path: Path, head: bytes) -> dict[str, Variable]:
+def _binary(path: Path, head: bytes) -> dict[str, Variable] | None:
     if matlab.byte_order(head):
         return matlab.variables(path)
     if head.startswith(b"MATLAB") and head[512:].startswith(_HDF5):
@@ -73,6 +88,38 @@ def _reader_listing(path: Path, head: bytes) -> dict[str, Variable]:
         return matlab_hdf5.variables(path)
     if head.startswith(b"MATLAB") and b"MAT-file" in head[:20]:
         raise damaged("its MATLAB header is not whole")
+    if head.startswith(b"\x93NUMPY"):
+        return numpy_arrays.npy_variables(path)
+    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return numpy_arrays.npz_variables(path)
+    if (index := petsc_binary.index_type(head)) is not None:
+        return petsc_binary.variables(path, index)
     if matlab.is_version_4(head):
         return matlab.version_4_variables(path)
-    raise InputError(f"it is in no format that pdle reads; save it as {_FORMATS}")
+    if head.startswith(_HDF5):
+        raise InputError(f"it is HDF5, but not MATLAB's; save the matrix as {_FORMATS}")
+    return None
+
+
+def _text(path: Path, square: bool) -> Matrix:
+    with text.open_stream(path) as stream:
+        head = text.decode(stream.read(matrix_market.HEAD))
+    if not head.strip():
+        raise InputError("the file is empty; save or copy it again")
+    if _CONTROL.search(head):
+        raise InputError(
+            f"it is in no format that pdle reads; save it as {_FORMATS}, and compress only text"
+        )
+    if matrix_market.BANNER.search(head):
+        return matrix_market.read(path)
+    if re.search(r"^# name: .*\n# type: ", head, re.MULTILINE):
+        raise InputError("it is in Octave's text format; save it with save -v7")
+    if head.startswith("version https://git-lfs"):
+        raise InputError("it is a Git LFS pointer; fetch the file with git lfs pull")
+    suffix = Path(re.sub(r"\.(gz|bz2|xz)$", "", path.name.lower())).suffix
+    if suffix in _SIGNATURES:
+        raise InputError(
+            f"it is named {suffix} but has no {_SIGNATURES[suffix]}; save it again, or name it "
+            ".txt if it is a table of all entries"
+        )
+    return delimited.read(path, square)

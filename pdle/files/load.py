@@ -122,26 +122,28 @@ def _read_rows(comm: MPI.Intracomm, found: Found | None) -> Matrix | Sparse:
     """Return the matrix that rank 0 has found, and of a sparse one only this rank's rows."""
     if comm.size == 1:
         return _read_whole(comm, found)
-    whole = None
-    with together(comm):
-        if found and found.variable.rows is None:
-            whole = found.read()
-            whole = whole.tocsr() if scipy.sparse.issparse(whole) else whole
-    if not comm.bcast(found and (whole is None or scipy.sparse.issparse(whole))):
-        return decide(comm, lambda: whole)
-
-    shape, readable = comm.bcast(found and (found.variable.shape, found if whole is None else None))
-    if shape[0] != shape[1]:
-        return _read_whole(comm, found)  # for Model to refuse
-    layout = Layout.even(comm, shape[0])
-    if readable:
+    if in_parts := comm.bcast(found if found and found.variable.rows else None):
+        layout = Layout.even(comm, in_parts.variable.shape[0])
         with together(comm):
-            rows = readable.read_rows(layout.rows)
-    else:
-        ranges = comm.gather(layout.rows)
-        pieces = ranges and [whole[r.start : r.stop] for r in ranges]
-        rows = pkl5.Intracomm(comm).scatter(pieces)
-    return Sparse(rows, layout)
+            rows = in_parts.read_rows(layout.rows)
+        return Sparse(rows, layout)
+
+    whole: Any = None
+    with together(comm):
+        whole = found and found.read()
+    n = comm.bcast(whole.shape[0] if scipy.sparse.issparse(whole) and _is_square(whole) else None)
+    if n is None:
+        return decide(comm, lambda: whole)
+    layout = Layout.even(comm, n)
+    ranges = comm.gather(layout.rows)
+    with together(comm):
+        whole = whole.tocsr() if ranges else None
+        pieces = [whole[rows.start : rows.stop] for rows in ranges or ()]
+    return Sparse(pkl5.Intracomm(comm).scatter(pieces or None), layout)
+
+
+def _is_square(matrix: Matrix) -> bool:
+    return matrix.shape[0] == matrix.shape[1]
 
 
 def _is_scalar_zero(D: Any) -> bool:

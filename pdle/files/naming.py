@@ -66,7 +66,7 @@ def find_matrix(source: str | os.PathLike[str], role: str | None = None) -> Foun
     path, name = split(source)
     if not os.path.exists(path):
         raise not_found(path)
-    variables = formats.variables(path)
+    variables = formats.variables(path, square=role in ("A", "M"))
     if name:
         names = [name] if name in variables else [n for n in variables if n.endswith("." + name)]
     else:
@@ -240,10 +240,13 @@ def _completions(path: Path) -> list[Path]:
 Family = dict[str, list[str]]
 
 
-def _families(files: Iterable[Path]) -> dict[tuple[str, str], Family]:
+def _families(files: list[Path]) -> dict[tuple[str, str], Family]:
     """Group files by role, and by what stands before and after the letter in their names."""
     families: dict[tuple[str, str], Family] = defaultdict(dict)
+    names = {file.name for file in files}
     for file in files:
+        if file.suffix in (".c", ".m") and file.stem + ".a" not in names:
+            continue  # a program
         name = _EXTENSION.sub("", file.name, count=1)
         for match in _LETTER.finditer(name) if not os.path.isdir(file) else ():
             before, after = name[: match.start()], name[match.end() :]

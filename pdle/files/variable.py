@@ -23,7 +23,7 @@ class Variable:
     """A value in a file, listed without being read where the format allows that.
 
     `shape` is None for anything but numbers, and `read` then says why it cannot be used.
-    `rows` reads a range of rows alone; a variable that has it can be sent to another rank.
+    `rows` reads some rows of a square sparse matrix; a variable that has it can be pickled.
     """
 
     shape: tuple[int, ...] | None
@@ -64,11 +64,11 @@ def require_dense(shape: tuple[int, ...], itemsize: int = 8) -> None:
     require_memory(nbytes, f"a dense {dimensions(shape)} matrix", "save it as a sparse one")
 
 
-def require_sparse(shape: tuple[int, ...], entries: int) -> None:
-    """Refuse a sparse matrix that cannot be held."""
+def require_sparse(shape: tuple[int, ...], entries: int, whole: bool = True) -> None:
+    """Refuse a sparse matrix, or some rows of one, that cannot be held."""
     _require_shape(shape)
     require_memory(
-        max(shape) * _BYTES_PER_ROW + entries * 32,
+        (max(shape) if whole else shape[0]) * _BYTES_PER_ROW + entries * 32,
         f"a {dimensions(shape)} matrix with {entries} entries",
         "if that size is right, save it as a PETSc binary file and run on several machines",
     )
