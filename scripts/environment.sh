@@ -81,21 +81,28 @@ lock() {
 }
 
 create_native() {
-    local prefix=$1 file=$checkout/environment.yml tool
+    local prefix=$1 file=$checkout/environment.yml log=$layers/native.log tool
     say "installing PETSc, SLEPc and MPI from conda-forge in $prefix (once, a few minutes at most)"
     rm -rf "$prefix"
     tool=$(type -P micromamba mamba conda "${MAMBA_EXE:-}" "${CONDA_EXE:-}" | head -n 1) || true
+    # Not --quiet, with which mamba keeps its errors to itself too.
     case ${tool##*/} in
         "") create_with_rattler "$file" "$prefix" ;;
-        micromamba) "$tool" create --quiet --yes --file "$file" --prefix "$prefix" ;;
+        micromamba) "$tool" create --yes --file "$file" --prefix "$prefix" ;;
         *) CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true \
-            "$tool" env create --quiet --file "$file" --prefix "$prefix" ;;
-    esac && "$prefix/bin/python" "$probe" stack >/dev/null
+            "$tool" env create --file "$file" --prefix "$prefix" ;;
+    esac >"$log" 2>&1 && "$prefix/bin/python" "$probe" stack >/dev/null && return
+    tail -n 20 "$log"
+    say "the whole log is $log"
+    return 1
 }
 
 create_with_rattler() {
     local tools=$layers/rattler
-    command -v python3 >/dev/null || fail 1 "found none of python3, micromamba, mamba and conda"
+    if ! command -v python3 >/dev/null; then
+        say "found none of python3, micromamba, mamba and conda; install one"
+        return 1
+    fi
     rm -rf "$tools"
     run_pip python3 install --target "$tools" --only-binary :all: py-rattler &&
         PYTHONPATH=$tools python3 "$checkout/scripts/conda_forge.py" "$@" &&

@@ -77,6 +77,10 @@ def mpiexec():
 
 def _launchers():
     """Yield the places of mpiexec, from the one most surely tied to mpi4py to the least."""
+    package = Path(find_spec("mpi4py").origin).parent  # PREFIX/lib/pythonX.Y/site-packages/mpi4py
+    prefix = (package / "../../../..").resolve()
+    if any(prefix.glob("conda-meta/mpi4py-*")):
+        yield prefix / "bin" / "mpiexec"  # known without loading MPI, which can take half a second
     with suppress(ImportError, OSError, RuntimeError):
         os.environ["MPI4PY_RC_INITIALIZE"] = "0"
         from mpi4py import MPI
@@ -87,9 +91,7 @@ def _launchers():
             yield "mpiexec.openmpi" if MPI.get_vendor()[0] == "Open MPI" else "mpiexec.mpich"
         elif loaded:
             yield Path(loaded[0]).parent / "bin" / "mpiexec"
-    # PREFIX/lib/pythonX.Y/site-packages/mpi4py/__init__.py
-    for prefix in Path(find_spec("mpi4py").origin).parents[4:5]:
-        yield prefix / "bin" / "mpiexec"
+    yield prefix / "bin" / "mpiexec"
     yield "mpiexec"
 
 
