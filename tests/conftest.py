@@ -27,6 +27,8 @@ GRACE_SECONDS = float(os.environ.get("PDLE_TEST_GRACE", 30))
 # An mpiexec that inherits these takes itself for a part of the running job.
 JOB_VARIABLES = ("OMPI_", "OPAL_USER_", "ORTE_", "PRTE_", "PMIX_", "PMI_", "HYDI_", "MPI_LOCAL")
 
+SERIAL_SELECTED = pytest.StashKey[bool]()
+
 # The variables reach a BLAS that is loaded later, and threadpoolctl one that is loaded already.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 threadpool_limits(1)
@@ -136,11 +138,20 @@ def pytest_configure(config):
         config.pluginmanager.register(pytest.TerminalReporter(config, sink), "terminalreporter")
 
 
+@pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
     if RANKS.size > 1:
         serial = [item for item in items if item.get_closest_marker("serial")]
         items[:] = [item for item in items if not item.get_closest_marker("serial")]
         config.hook.pytest_deselected(items=serial)
+        config.stash[SERIAL_SELECTED] = bool(serial)
+
+
+def pytest_sessionfinish(session, exitstatus):
+    # A selection of serial tests is no mistake, and mpiexec should not report it as one.
+    nothing_ran = exitstatus == pytest.ExitCode.NO_TESTS_COLLECTED
+    if nothing_ran and session.config.stash.get(SERIAL_SELECTED, False):
+        session.exitstatus = pytest.ExitCode.OK
 
 
 def pytest_collection_finish(session):
