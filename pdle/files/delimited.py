@@ -12,6 +12,7 @@ from pdle.files.text import Line
 _STARTS_AS_NUMBER = re.compile(r"[(+\-.,]*\d|#")
 _MISSING = {"na", "n/a", "null", "none", "-", "?"}
 _ROW_LABELS = {"", "index", "id", "row", "node", "no", "nr", "unnamed: 0"}
+_WORD = re.compile(r"[^\W\d]{4}")
 _QUOTED = re.compile(r'"[^"]*"')
 _COMMA_NUMBER = re.compile(r"\s*[+-]?\d+,\d+([ed][+-]?\d+)?\s*", re.IGNORECASE)
 _WHOLE_NUMBER = re.compile(r"\s*[+-]?\d+([ed][+-]?\d+)?\s*", re.IGNORECASE)
@@ -41,7 +42,8 @@ def read(path: Path, square: bool = False) -> np.ndarray:
 
 def _delimiter(lines: list[Line]) -> str | None:
     """Return what separates the numbers, or None for white space."""
-    sample = _QUOTED.sub("0", "\n".join(line.text for line in lines[-200:]))
+    rows = [line.text for line in lines[-200:] if not _WORD.search(line.text)] or [lines[-1].text]
+    sample = _QUOTED.sub("0", "\n".join(rows))
     for delimiter in ";|":
         if delimiter in sample:
             return delimiter
@@ -57,10 +59,12 @@ def _delimiter(lines: list[Line]) -> str | None:
 def _is_title(line: Line, delimiter: str | None, width: int) -> bool:
     """Return whether a line is words, and cannot be a row of the matrix with a slip in it."""
     fields = [field for field in text.fields_of(line, delimiter) if field]
-    numbers = [text.number(field) is not None for field in fields]
-    if any(numbers) and (numbers[0] or len(fields) == width or all(numbers[1:])):
-        return False
-    return not all(_STARTS_AS_NUMBER.match(field) or field.lower() in _MISSING for field in fields)
+    is_word = [
+        not (_STARTS_AS_NUMBER.match(x) or x.lower() in _MISSING or text.number(x) is not None)
+        for x in fields
+    ]
+    could_be_row = len(fields) in (width, width + 1)  # the longer one with a name in front
+    return 2 * sum(is_word) > len(fields) or (any(is_word[:1]) and not could_be_row)
 
 
 def _require_two_columns(body: list[Line]) -> None:
@@ -77,13 +81,17 @@ def _require_two_columns(body: list[Line]) -> None:
 def _require_no_labels(
     header: list[str], body: list[Line], delimiter: str | None, matrix: np.ndarray
 ) -> None:
-    """Refuse the numbers that a data frame gives to its rows and columns."""
+    """Refuse the numbers that a data frame gives its rows and columns, and a name without data."""
     rows, columns = matrix.shape
     remedy = "save the matrix alone (in pandas, with index=False, header=False)"
     counts = any(np.array_equal(matrix[:, 0], np.arange(rows) + base) for base in (0, 1))
     if counts and len(header) == columns > 1 and header[0].lower() in _ROW_LABELS:
         raise InputError(f"its first column seems to number the rows; {remedy}")
     names = text.fields_of(body[0], delimiter)
+    if delimiter and len(names) < len(header) <= body[0].text.count(delimiter) + 1:
+        raise InputError(
+            f"the column {header[-1][:40]!r} is empty; fill it with zeros or remove it"
+        )
     if not header and columns > 2 and rows > 1 and names == [str(j) for j in range(columns)]:
         raise InputError(
             f"line {body[0].number} seems to number the columns; {remedy}, or write its 0 as 0.0 "

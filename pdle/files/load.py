@@ -119,31 +119,37 @@ def _read_whole(comm: MPI.Intracomm, found: Found | None) -> Matrix:
 
 
 def _read_rows(comm: MPI.Intracomm, found: Found | None) -> Matrix | Sparse:
-    """Return the matrix that rank 0 has found, and of a sparse one only this rank's rows."""
-    if comm.size == 1:
-        return _read_whole(comm, found)
+    """Return the matrix that rank 0 has found, and of a square sparse one only this rank's rows."""
     if in_parts := comm.bcast(found if found and found.variable.rows else None):
         layout = Layout.even(comm, in_parts.variable.shape[0])
         with together(comm):
-            rows = in_parts.read_rows(layout.rows)
+            rows = _canonical(in_parts.read_rows(range(layout.n)[layout.mine]))
         return Sparse(rows, layout)
 
     whole: Any = None
+    n = None
     with together(comm):
         whole = found and found.read()
-    n = comm.bcast(whole.shape[0] if scipy.sparse.issparse(whole) and _is_square(whole) else None)
+        if scipy.sparse.issparse(whole) and whole.shape[0] == whole.shape[1]:
+            whole, n = _canonical(whole), whole.shape[0]
+    n = comm.bcast(n)
     if n is None:
         return decide(comm, lambda: whole)
     layout = Layout.even(comm, n)
-    ranges = comm.gather(layout.rows)
+    if comm.size == 1:
+        return Sparse(whole, layout)
     with together(comm):
-        whole = whole.tocsr() if ranges else None
-        pieces = [whole[rows.start : rows.stop] for rows in ranges or ()]
-    return Sparse(pkl5.Intracomm(comm).scatter(pieces or None), layout)
+        pieces = found and [whole[layout.rows_of(rank)] for rank in range(comm.size)]
+    return Sparse(pkl5.Intracomm(comm).scatter(pieces), layout)
 
 
-def _is_square(matrix: Matrix) -> bool:
-    return matrix.shape[0] == matrix.shape[1]
+def _canonical(matrix: scipy.sparse.sparray) -> scipy.sparse.csr_array:
+    """Return `matrix` by sorted rows, without repeated entries or zeros. It may be changed."""
+    rows = matrix.tocsr()
+    rows.sum_duplicates()
+    if not rows.data.all():
+        rows.eliminate_zeros()
+    return rows
 
 
 def _is_scalar_zero(D: Any) -> bool:

@@ -65,7 +65,9 @@ def _member(group: h5py.Group, key: str) -> h5py.HLObject:
     """Return a member that lies in this file, as all that MATLAB writes do."""
     if isinstance(group.get(key, getlink=True), h5py.HardLink):
         node = group[key]
-        if not isinstance(node, h5py.Dataset) or not (node.external or node.is_virtual):
+        if isinstance(node, h5py.Dataset) and not (node.external or node.is_virtual):
+            return node
+        if isinstance(node, h5py.Group) and "MATLAB_sparse" not in group.attrs:
             return node
     raise damaged(f"{key} is missing, or a link to other data")
 

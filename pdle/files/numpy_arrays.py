@@ -42,7 +42,10 @@ def npz_variables(path: Path) -> dict[str, Variable]:
     """List a .npz file."""
     headers = {}
     with zipfile.ZipFile(path) as archive:
-        for member in archive.infolist():
+        members = archive.infolist()
+        if len({member.header_offset for member in members}) < len(members):
+            raise damaged("two arrays start at the same byte")
+        for member in members:
             if not member.filename.endswith(".npy"):
                 raise InputError(
                     "it is a zip archive of other files than NumPy's; unpack it, or save a "

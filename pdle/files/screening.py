@@ -19,9 +19,19 @@ def count_plain_lines(text: bytes, indices: int, values: int) -> int | None:
     that has no digits. The lines are those between the first line end and the last.
     """
     byte = np.frombuffer(text, np.uint8)[text.find(b"\n") : text.rfind(b"\n") + 1]
-    is_end = byte == ord("\n")
-    end, digit, e = _where(is_end), _where(byte - ord("0") < 10), _where(byte | 32 == ord("e"))
-    point, sign, blank = (_among(text, byte, group) for group in (b".", b"+-", b" \t\r"))
+    mask = np.empty(byte.size, bool)  # reused, since fresh memory costs more than the comparing
+
+    def among(group: bytes) -> Positions:
+        positions = np.zeros(byte.size // 64 + 1, "<u8")
+        for member in group:
+            if member in text:
+                positions |= _where(np.equal(byte, member, out=mask))
+        return positions
+
+    digit = _where(np.less(np.subtract(byte, ord("0"), out=mask.view(np.uint8)), 10, out=mask))
+    point, sign, e, blank = map(among, (b".", b"+-", b"eE", b" \t\r"))
+    end = _where(np.equal(byte, ord("\n"), out=mask))
+    lines = int(np.count_nonzero(mask[1:]))
 
     cursor = _add(end, end)
     last = byte.size  # the cursor after the last line end has no line
@@ -40,23 +50,13 @@ def count_plain_lines(text: bytes, indices: int, values: int) -> int | None:
             return None
         cursor = cursor & ~e | _past_all(exponent, digit)
     end[0] &= ~np.uint64(1)
-    if not np.array_equal(_past_all(cursor, blank), end):
-        return None
-    return int(np.count_nonzero(is_end[1:]))
+    return lines if np.array_equal(_past_all(cursor, blank), end) else None
 
 
 def _where(mask: np.ndarray) -> Positions:
     bits = np.zeros(8 * (mask.size // 64 + 1), np.uint8)
     bits[: (mask.size + 7) // 8] = np.packbits(mask, bitorder="little")
     return bits.view("<u8")
-
-
-def _among(text: bytes, byte: np.ndarray, group: bytes) -> Positions:
-    positions = _where(byte == group[0])
-    for other in group[1:]:
-        if other in text:
-            positions |= _where(byte == other)
-    return positions
 
 
 def _add(a: Positions, b: Positions) -> Positions:
