@@ -50,8 +50,8 @@ def assemble_model(
         model = gallery.build(str(source), comm)
         if not given:
             return model
-        matrices = {role: getattr(model, role) for role in ROLES}
-        origin = {role: str(source) for role in ROLES if matrices[role] is not None}
+        matrices = {role: getattr(model, role) for role in "ABCM"}
+        origin = {role: str(source) for role in matrices if matrices[role] is not None}
         source = None
     elif source is None and "A" not in given:
         raise InputError("there is no matrix A; name a model, or the file of A with --A")
@@ -64,13 +64,12 @@ def assemble_model(
     for role, label in comm.bcast({role: str(found[role]) for role in found}).items():
         read = _read_rows if role in ("A", "M") else _read_whole
         matrices[role], origin[role] = read(comm, found.get(role)), label
-    if "D" in matrices and _is_scalar_zero(matrices["D"]):
-        del matrices["D"], origin["D"]
 
     origin = {role: origin[role] for role in ROLES if role in origin}
     try:
         model = Model(**matrices, comm=comm)
-        model.check_mass()
+        if model.M is not None:
+            model.check_mass()
     except InputError as error:
         taken = ", ".join(f"{role} is {label}" for role, label in origin.items())
         raise InputError(f"{error} ({taken})") from None
@@ -139,7 +138,7 @@ def _read_rows(comm: MPI.Intracomm, found: Found | None) -> Matrix | Sparse:
     if comm.size == 1:
         return Sparse(whole, layout)
     with together(comm):
-        pieces = found and [whole[layout.rows_of(rank)] for rank in range(comm.size)]
+        pieces = [whole[layout.rows_of(rank)] for rank in range(comm.size)] if found else None
     return Sparse(pkl5.Intracomm(comm).scatter(pieces), layout)
 
 
@@ -150,8 +149,3 @@ def _canonical(matrix: scipy.sparse.sparray) -> scipy.sparse.csr_array:
     if not rows.data.all():
         rows.eliminate_zeros()
     return rows
-
-
-def _is_scalar_zero(D: Any) -> bool:
-    """Return whether this is MATLAB's D = 0, which stands for zeros of any shape."""
-    return getattr(D, "shape", None) in [(), (1,), (1, 1)] and D.sum() == 0

@@ -4,6 +4,7 @@ SciPy's reader is fast, but it ignores the rest of a line once a number stops ma
 and so takes 1.0D+03 and 1,5 for 1. It gets only large files that were screened for such lines.
 """
 
+import codecs
 import io
 import os
 import re
@@ -63,13 +64,19 @@ class _Header:
 
 def read(path: Path) -> Matrix:
     """Return the matrix in the file: sparse for "coordinate", and dense for "array"."""
-    with path.open("rb") as file:
-        compressed = text.is_compressed(file.read(8))
-    source = text.read_bytes(path, overhead=3) if compressed else path
-    matrix = _read_quickly(source)
-    if matrix is not None:
-        return matrix
-    return _read_carefully(text.decode(text.read_bytes(path, overhead=16)))
+    matrix = _read_quickly(path)
+    if matrix is None:
+        content = text.read_bytes(path, overhead=4)
+        matrix = _read_quickly(_tidied(content))
+    if matrix is None:
+        text.require_room(len(content), overhead=16)
+        matrix = _read_carefully(text.decode(content))
+    return matrix
+
+
+def _tidied(content: bytes) -> bytes:
+    """Return the content without a byte-order mark, and with E for Fortran's D."""
+    return content.removeprefix(codecs.BOM_UTF8).replace(b"D+", b"E+").replace(b"D-", b"E-")
 
 
 def _header(content: str) -> tuple[_Header, list[text.Line]]:
@@ -170,8 +177,6 @@ def _mirrored(stored: scipy.sparse.coo_array, header: _Header) -> scipy.sparse.c
 
 def _read_quickly(source: Path | bytes) -> Matrix | None:
     """Return the matrix of a large file in the plainest spelling, and else None."""
-    from scipy.io import mmread
-
     size = len(source) if isinstance(source, bytes) else source.stat().st_size
     plain_header = _PLAIN_HEADER.match(_slice(source, 0, HEAD))
     if size < _LARGE or plain_header is None:
@@ -186,6 +191,8 @@ def _read_quickly(source: Path | bytes) -> Matrix | None:
         return None
     if header.symmetry not in ("general", "symmetric"):  # SciPy does not check their diagonals
         return None
+
+    from scipy.io import mmread
 
     with suppress(ValueError, OverflowError, OSError, TypeError, RuntimeError):
         file = io.BytesIO(source) if isinstance(source, bytes) else str(source)

@@ -52,9 +52,9 @@ def open_stream(path: Path) -> BinaryIO:
     return next((f for magic, f in _OPENERS.items() if head.startswith(magic)), open)(path, "rb")
 
 
-def is_compressed(head: bytes) -> bool:
-    """Return whether a file that opens with `head` is compressed."""
-    return head.startswith(tuple(_OPENERS))
+def require_room(size: int, overhead: int) -> None:
+    """Refuse a text unless `overhead` times its `size` fits in memory."""
+    require_memory(overhead * size, "this text", "save the matrix in a binary format")
 
 
 def read_bytes(path: Path, overhead: int) -> bytes:
@@ -63,8 +63,7 @@ def read_bytes(path: Path, overhead: int) -> bytes:
     size = path.stat().st_size
     with open_stream(path) as stream:
         while block := stream.read(1 << 24):
-            size = max(size, content.tell() + len(block))
-            require_memory(overhead * size, "this text", "save the matrix in a binary format")
+            require_room(max(size, content.tell() + len(block)), overhead)
             content.write(block)
     return content.getvalue()
 
