@@ -6,12 +6,11 @@ and so takes 1.0D+03 and 1,5 for 1. It gets only large files that were screened 
 
 import codecs
 import io
-import os
 import re
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 import scipy.sparse
@@ -33,8 +32,7 @@ BANNER = re.compile(r"^[ \t]*%+[ \t]*MatrixMarket(?=[ \t])(.*)", re.IGNORECASE |
 HEAD = 1 << 16  # bytes within which the banner must stand
 
 _LARGE = 1 << 20  # bytes from which SciPy's reader is worth the screening
-_BLOCK = 1 << 20  # bytes screened at once, so that they stay in the cache
-_LONGEST = 256  # bytes of a plain line
+_BLOCK = 1 << 19  # bytes screened at once, so that they stay in the cache
 _PLAIN_HEADER = re.compile(rb"(?:%[^\r\n]*\r?\n)+[ \t]*\d[ \t\d]*\r?\n")
 _PARTS = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2}
 _MIRRORS = {
@@ -177,17 +175,20 @@ def _mirrored(stored: scipy.sparse.coo_array, header: _Header) -> scipy.sparse.c
 
 def _read_quickly(source: Path | bytes) -> Matrix | None:
     """Return the matrix of a large file in the plainest spelling, and else None."""
-    size = len(source) if isinstance(source, bytes) else source.stat().st_size
-    plain_header = _PLAIN_HEADER.match(_slice(source, 0, HEAD))
-    if size < _LARGE or plain_header is None:
-        return None
-    header, _ = _header(text.decode(plain_header[0]))
-    ending = _slice(source, max(size - _LONGEST, 0), size)
-    stop = size - len(ending) + len(ending.rstrip())  # of the last number
-    lines = _count_plain_lines(source, plain_header.end() - 1, stop, header)
+    with _open(source) as file:
+        plain_header = _PLAIN_HEADER.match(file.read(HEAD))
+        size = file.seek(0, io.SEEK_END)
+        if size < _LARGE or plain_header is None:
+            return None
+        header, _ = _header(text.decode(plain_header[0]))
+        start = file.seek(max(size - HEAD, 0))
+        ending = file.read()
+        whole = ending.endswith(b"\n")
+        last = ending.find(b"\n", len(ending.rstrip())) if whole else ending.rfind(b"\n")
+        lines = _count_plain_lines(file, plain_header.end() - 1, start + last, header)
     if lines is not None and lines < header.entries - 1:
         raise _miscounted(header, lines)
-    if lines != header.entries or not ending.endswith(b"\n"):
+    if lines != header.entries or not whole:
         return None
     if header.symmetry not in ("general", "symmetric"):  # SciPy does not check their diagonals
         return None
@@ -195,8 +196,8 @@ def _read_quickly(source: Path | bytes) -> Matrix | None:
     from scipy.io import mmread
 
     with suppress(ValueError, OverflowError, OSError, TypeError, RuntimeError):
-        file = io.BytesIO(source) if isinstance(source, bytes) else str(source)
-        matrix = mmread(file, **_SPARSE_ARRAY)
+        # A path is read faster than an open file.
+        matrix = mmread(str(source) if isinstance(source, Path) else _open(source), **_SPARSE_ARRAY)
         if not header.sparse:
             return floating(matrix)
         matrix.data = floating(matrix.data)
@@ -207,26 +208,21 @@ def _read_quickly(source: Path | bytes) -> Matrix | None:
     return None
 
 
-def _slice(source: Path | bytes, start: int, stop: int) -> bytes:
-    if isinstance(source, bytes):
-        return source[start:stop]
-    with source.open("rb", buffering=0) as file:
-        return os.pread(file.fileno(), stop - start, start)
+def _open(source: Path | bytes) -> BinaryIO:
+    return io.BytesIO(source) if isinstance(source, bytes) else source.open("rb", buffering=0)
 
 
-def _count_plain_lines(source: Path | bytes, start: int, stop: int, header: _Header) -> int | None:
-    """Count the whole lines that follow a line end between two bytes, if all of them are plain."""
-
-    def count(offset: int) -> int | None:
-        limit = min(offset + _BLOCK, stop)
-        rest, line_end, _ = _slice(source, limit, limit + _LONGEST).partition(b"\n")
-        if len(rest) == _LONGEST:
-            return None
-        block = _slice(source, offset, limit + len(rest + line_end))
+def _count_plain_lines(file: BinaryIO, start: int, stop: int, header: _Header) -> int | None:
+    """Count the lines from the line end at byte `start` to that at `stop`, if all are plain."""
+    total = 0
+    while start < stop:
+        file.seek(start)
+        block = file.read(min(_BLOCK, stop + 1 - start))
         if "integer" in header.field and any(mark in block for mark in b".eE"):
             return None  # SciPy would read 2.5 as 2
-        return count_plain_lines(block, 2 * header.sparse, _PARTS[header.field])
-
-    with ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool:
-        counts = list(pool.map(count, range(start, stop, _BLOCK)))
-    return None if None in counts else sum(filter(None, counts))
+        lines = count_plain_lines(block, 2 * header.sparse, _PARTS[header.field])
+        if not lines:
+            return None
+        total += lines
+        start += block.rfind(b"\n")
+    return total

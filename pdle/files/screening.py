@@ -5,6 +5,8 @@ the positions of, say, all digits carries each of its bits past the run of digit
 on. So a cursor on every line steps through the grammar, all of them at once.
 """
 
+from functools import reduce
+from operator import or_
 from typing import TypeAlias
 
 import numpy as np
@@ -22,13 +24,12 @@ def count_plain_lines(text: bytes, indices: int, values: int) -> int | None:
     mask = np.empty(byte.size, bool)  # reused, since fresh memory costs more than the comparing
 
     def among(group: bytes) -> Positions:
-        positions = np.zeros(byte.size // 64 + 1, "<u8")
-        for member in group:
-            if member in text:
-                positions |= _where(np.equal(byte, member, out=mask))
-        return positions
+        present = [member for member in group if member in text] or [group[0]]
+        return reduce(or_, (_where(np.equal(byte, member, out=mask)) for member in present))
 
-    digit = _where(np.less(np.subtract(byte, ord("0"), out=mask.view(np.uint8)), 10, out=mask))
+    # Signed bytes compare fastest, and this shift makes the digits the lowest of them.
+    shifted = np.add(byte, 128 - ord("0"), out=mask.view(np.uint8)).view(np.int8)
+    digit = _where(np.less(shifted, -128 + 10, out=mask))
     point, sign, e, blank = map(among, (b".", b"+-", b"eE", b" \t\r"))
     end = _where(np.equal(byte, ord("\n"), out=mask))
     lines = int(np.count_nonzero(mask[1:]))

@@ -20,7 +20,7 @@ def size(request, monkeypatch):
     """Large files go to SciPy's reader where they can, and must come out the same."""
     if request.param == "large":
         monkeypatch.setattr(matrix_market, "_LARGE", 0)
-        monkeypatch.setattr(matrix_market, "_BLOCK", 16)
+        monkeypatch.setattr(matrix_market, "_BLOCK", 24)
 
 
 @pytest.mark.parametrize(
@@ -96,6 +96,13 @@ def test_spellings_of_one_matrix(spelling, read):
 def test_what_could_be_misread_is_refused(old, new, cause, read):
     with pytest.raises(InputError, match=cause):
         read(GENERAL.replace(old, new), "x.mtx")
+
+
+def test_a_plain_large_file_needs_no_careful_reading(read, monkeypatch):
+    monkeypatch.setattr(matrix_market, "_LARGE", 0)
+    monkeypatch.delattr(matrix_market, "_read_carefully")
+    for spelling in ("windows", "tabs", "fortran", "gzip"):
+        assert_array_equal(read(SPELLINGS[spelling], "x.mtx"), [[15, 0], [-0.25, 4]])
 
 
 def test_a_changed_byte_is_read_as_python_reads_it_or_refused(read):
