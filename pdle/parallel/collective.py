@@ -35,14 +35,14 @@ def together(comm: MPI.Intracomm) -> Iterator[None]:
     raise comm.bcast(None, root=first)
 
 
-def decide(comm: MPI.Intracomm, compute: Callable[[], T]) -> T:
+def decide(comm: MPI.Intracomm, compute: Callable[..., T], *arguments: object) -> T:
     """Return on every rank what `compute` returns, or raises, on rank 0. Collective."""
     if comm.size == 1:
-        return compute()
+        return compute(*arguments)
     channel = pkl5.Intracomm(comm)  # sends arrays without a copy, and past 2 GB
     if comm.rank == 0:
         try:
-            result = compute()
+            result = compute(*arguments)
         except Exception as error:
             channel.bcast((None, _portable(error)))
             raise
@@ -51,7 +51,7 @@ def decide(comm: MPI.Intracomm, compute: Callable[[], T]) -> T:
     received, failure = channel.bcast(None)
     if failure is not None:
         raise failure
-    return received  # type: ignore[no-any-return]
+    return received
 
 
 def require_same(comm: MPI.Intracomm, name: str, summary: object) -> None:

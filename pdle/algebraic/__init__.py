@@ -1,0 +1,1 @@
+"""Krylov spaces, projection on them, and the algebraic equations."""

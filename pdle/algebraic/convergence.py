@@ -1,0 +1,46 @@
+"""Growing a projection until it meets the tolerance, or can do no better."""
+
+import numpy as np
+
+from pdle.algebraic.projection import Projection
+from pdle.dense.accuracy import Accuracy
+from pdle.dense.arrays import Vector
+
+MOST_SWEEPS = 200
+
+
+def converge(projection: Projection, tol: float, most: float = np.inf) -> tuple[Accuracy, Vector]:
+    """Return the accuracy reached, and the errors at the projection's times. Collective.
+
+    They are above `tol` only if rounding, or a dimension of `most`, stood in the way.
+    """
+    history: list[float] = []
+    polished, halted = False, False
+    for _ in range(MOST_SWEEPS):
+        state = projection.assess(tol)
+        projection.tracker.progress("projection", projection.dimension, state.worst)
+        if state.worst <= tol:
+            errors = projection.errors(state.accuracy)
+            if not projection.insist(projection.times[(errors > tol) & np.isfinite(errors)]):
+                return state.accuracy, errors
+            history.clear()
+            continue
+        history.append(state.worst)
+        if projection.dimension >= most or projection.is_full:
+            break
+        if halted or (state.reducible < max(tol, state.worst / 2) and is_stagnant(history)):
+            if polished:
+                break
+            projection.polish()
+            history.clear()
+            polished, halted = True, False
+        else:
+            halted = not projection.grow() and np.isfinite(state.worst)
+    else:
+        state = projection.assess(tol)
+    return state.accuracy, projection.errors(state.accuracy)
+
+
+def is_stagnant(history: list[float]) -> bool:
+    """Tell whether the last two steps have failed to halve the best figure before them."""
+    return len(history) > 2 and not min(history[-2:]) < min(history[:-2]) / 2

@@ -1,0 +1,67 @@
+"""The steady state: A X Mᴴ + M X Aᴴ + Q = 0, or A X N + M X B + C = 0."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from pdle.algebraic.krylov import ExtendedKrylov, RationalKrylov
+from pdle.algebraic.steady import residual_floor
+from pdle.equations.equation import Equation
+from pdle.equations.settings import checked_equation, checked_hooks, checked_tolerance, named_method
+from pdle.errors import ConvergenceError
+from pdle.parallel.collective import require_same, together
+from pdle.parallel.lowrank import LowRank
+from pdle.parallel.startup import one_thread
+from pdle.parallel.tracker import Monitor, Tracker
+
+AlgebraicMethod = RationalKrylov | ExtendedKrylov
+
+ALGEBRAIC_METHODS: Mapping[str, type[AlgebraicMethod]] = {
+    "rational": RationalKrylov,
+    "extended": ExtendedKrylov,
+}
+
+DEFAULT_TOLERANCE = 1e-12
+
+
+def algebraic_method(method: Any, user: str) -> AlgebraicMethod:
+    """Return the settings of an algebraic method, where None is the default."""
+    return named_method("rational" if method is None else method, ALGEBRAIC_METHODS, user)
+
+
+@one_thread
+def solve_algebraic(
+    equation: Equation,
+    method: AlgebraicMethod | str | None = None,
+    *,
+    tol: float | None = None,
+    monitor: Monitor | None = None,
+    options_prefix: str = "pdle_",
+) -> LowRank:
+    """Return the steady state X∞, with `equation.residual(X∞)` at most `tol`. Collective.
+
+    The default `tol` is 1e-12, or the floor that rounding sets where that is higher. If it is
+    out of reach, the `ConvergenceError` carries the best X∞.
+    """
+    equation = checked_equation(equation).without_initial_value()
+    with together(equation.comm):
+        settings = algebraic_method(method, "solve_algebraic")
+        target = DEFAULT_TOLERANCE if tol is None else checked_tolerance(tol)
+        checked_hooks(monitor, options_prefix)
+    require_same(equation.comm, "the method or tol", (settings, target, tol is None))
+    with equation.pencils(options_prefix, Tracker(equation.comm, monitor)) as pencils:
+        if not equation.forcing.core.size:
+            return equation.forcing
+        X = settings._solve(equation, pencils, target)
+    residual = equation.residual(X)
+    X = LowRank._of(X.left, X.core, X.right, (max(target, residual), 0.0))
+    if residual <= target:
+        return X
+    floor = residual_floor(equation, X)
+    if tol is None and residual <= min(floor, 1e-3):
+        return X
+    cause = "rounding errors allow no less" if residual <= floor else "X∞ is not of low rank"
+    raise ConvergenceError(
+        f"{settings.name} reached a residual of {residual:.1e}, not {target:.1e}, for {cause}; "
+        "raise tol, or take the error's .solution",
+        X,
+    )

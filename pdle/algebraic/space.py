@@ -1,0 +1,179 @@
+"""A growing subspace, and the projection of a pencil on it."""
+
+import numpy as np
+
+from pdle.dense.arrays import Matrix, adjoint, hermitian_part
+from pdle.parallel.block import Basis, mix_columns
+from pdle.parallel.collective import decide
+from pdle.parallel.pencil import Pencil
+
+_COLUMNS_AT_ONCE = 64
+
+
+class Space:
+    """A basis V, with H such that F V ≈ V H for F = M⁻¹A. Every method is collective.
+
+    These are the paper's two branches. If M is definite, V is orthonormal in its inner product,
+    so that M_F = I and H = Vᴴ A V, which is Hermitian or dissipative whenever A is. Otherwise V is
+    orthonormal and H = Vᴴ M⁻¹A V, which needs no projected mass matrix that could be singular.
+
+    The small matrices are kept up to date as V grows: H, `gram` = Vᴴ V, the `coordinates` of the
+    `states` that the space was made for, and `shadow` = Sᴴ V and `image` = Sᴴ F V for a random S.
+    The last two show the size and the directions of the residual F V − V H without forming it.
+    """
+
+    def __init__(self, pencil: Pencil, states: Matrix, dtype: np.dtype) -> None:
+        self.pencil, self.layout = pencil, pencil.layout
+        self.dtype = dtype
+        self._weighted = pencil.mass_is_definite
+        # The residual's rank is at most the number of states; the rest guards against chance.
+        width = min(states.shape[1], 48) + 12
+        S = self.layout.random(width, seed=2) / np.sqrt(width)
+        FS = pencil.A.H @ pencil.adjoint().solve_mass(S)
+        self._probes = np.hstack([S, FS, self._weigh(states)])
+        self._width = width
+        self.states_shadow = self.layout.inner(S, states)
+        self.typical_rate = float(np.linalg.norm(self.layout.norms(FS)) / np.sqrt(self.layout.n))
+        self._rows = np.empty((0, self.layout.count), dtype)  # Vᵀ, which grows in place
+        self._forget()
+
+    @property
+    def dimension(self) -> int:
+        """The number of columns of V."""
+        return len(self.H)
+
+    @property
+    def V(self) -> Matrix:
+        """The local rows of the basis."""
+        return self._rows[: self.dimension].T
+
+    @property
+    def shadow(self) -> Matrix:
+        """Sᴴ V."""
+        return self._probed[: self._width]
+
+    @property
+    def image(self) -> Matrix:
+        """Sᴴ F V."""
+        return self._probed[self._width : 2 * self._width]
+
+    @property
+    def coordinates(self) -> Matrix:
+        """The projections of the states, in the basis."""
+        return adjoint(self._probed[2 * self._width :])
+
+    def combine(self, G: Matrix) -> Matrix:
+        """Return V G."""
+        if np.iscomplexobj(G) and self.dtype.kind != "c":  # NumPy would make a complex copy of V
+            return (self.V @ np.ascontiguousarray(G).view(float)).view(complex)
+        return self.V @ G
+
+    def residual(self, G: Matrix, HG: Matrix) -> Matrix:
+        """Return A V G − M V HG."""
+        both = self.combine(np.hstack([G, HG]))
+        return self.pencil.A @ both[:, : G.shape[1]] - self.pencil.M @ both[:, G.shape[1] :]
+
+    def extend(self, W: Matrix, floor: float) -> int:
+        """Add the span of W, and return by how many columns V grew.
+
+        Directions in which the columns, scaled to length one, leave the span of V by less than
+        `floor` are deflated. So are columns that are not finite.
+        """
+        before = self.dimension
+        with self.pencil.tracker.phase("orthogonalize"):
+            if np.iscomplexobj(W) and self.dtype.kind != "c":
+                W = np.ascontiguousarray(W).view(float)
+            for first in range(0, W.shape[1], _COLUMNS_AT_ONCE):
+                self._absorb(W[:, first : first + _COLUMNS_AT_ONCE], floor)
+        return self.dimension - before
+
+    def rotate(self, U: Matrix) -> None:
+        """Take V U as the basis, for a unitary U, and project anew."""
+        V = self.V
+        mix_columns(V, U)
+        self._forget()
+        for first in range(0, V.shape[1], _COLUMNS_AT_ONCE):
+            self._project(np.ascontiguousarray(V[:, first : first + _COLUMNS_AT_ONCE]))
+
+    def basis(self, mix: Matrix | None = None) -> Basis:
+        """Return V · mix for a result to keep. With a `mix`, that ends this space's use."""
+        gram = self.gram if mix is None else hermitian_part(adjoint(mix) @ self.gram @ mix)
+        gram = decide(self.layout.comm, lambda: gram)
+        return Basis(self.V, self.layout, mix, gram)
+
+    def _forget(self) -> None:
+        self.H = self.gram = np.zeros((0, 0), self.dtype)
+        self._probed = np.zeros((self._probes.shape[1], 0), self.dtype)
+
+    def _weigh(self, W: Matrix) -> Matrix:
+        return self.pencil.M @ W if self._weighted else W
+
+    def _absorb(self, W: Matrix, floor: float) -> None:
+        """Orthogonalise W twice, by block Gram–Schmidt and the eigenvectors of its Gram matrix."""
+        with np.errstate(all="ignore"):
+            MW = self._weigh(W)
+            lengths = np.sqrt(self.layout.sum(np.einsum("ij,ij->j", W.conj(), MW).real))
+        usable = np.isfinite(lengths) & (lengths > 0)
+        if not usable.all():
+            W, MW, lengths = W[:, usable], MW[:, usable], lengths[usable]
+        scale = np.diag(1 / lengths)
+        while scale.size and self.dimension < self.layout.n:
+            W, sizes, U = self._clear(W, MW, scale)
+            # A Gram matrix resolves six or seven digits; what lies below gets a round of its own.
+            clear = sizes > max(floor, 3e-7 * sizes[-1])
+            if not clear.any():
+                return
+            new = W @ (U[:, clear] / sizes[clear])
+            new, again, R = self._clear(new, self._weigh(new), np.eye(new.shape[1]))
+            self._append(new @ (R[:, again > 0.5] / again[again > 0.5]))
+            if floor > 3e-7 * sizes[-1]:
+                return
+            W = W @ U[:, ~clear]
+            MW, scale = self._weigh(W), np.eye(W.shape[1])
+
+    def _clear(self, W: Matrix, MW: Matrix, scale: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+        """Return W less its part in V, and the ascending singular values of that times `scale`.
+
+        The third result is `scale` times the right singular vectors.
+        """
+        if self.dimension:
+            W = W - self.V @ self.layout.inner(self.V, MW)
+            MW = self._weigh(W)
+        gram = scale @ self.layout.inner(W, MW) @ scale
+        values, U = decide(self.layout.comm, lambda: tuple(np.linalg.eigh(gram)))
+        return W, np.sqrt(values.clip(0)), scale @ U
+
+    def _append(self, W: Matrix) -> None:
+        k = self.dimension
+        W = W[:, : self.layout.n - k]
+        shape = (k + W.shape[1], self.layout.count)
+        try:
+            self._rows.resize(shape)  # the allocator moves pages, so V is never there twice
+        except ValueError:  # something, such as a debugger, holds a view
+            self._rows = np.resize(self._rows, shape)
+        self._rows[k:] = W.T
+        self._project(W)
+
+    def _project(self, W: Matrix) -> None:
+        """Border the small matrices for the columns W, which are stored after the last of V."""
+        pencil, k, b = self.pencil, self.dimension, W.shape[1]
+        with pencil.tracker.phase("project"):
+            V, inner = self._rows[: k + b].T, self.layout.inner
+            dual = pencil.A @ W if self._weighted else pencil.solve_mass(pencil.A @ W)
+            columns = rows = inner(V, dual)
+            if not pencil.is_hermitian:
+                tests = W if self._weighted else pencil.adjoint().solve_mass(W)
+                rows = inner(V, pencil.A.H @ tests)
+            self.H = _bordered(self.H, columns, rows)
+            lengths = np.eye(k + b)[:, k:]
+            if self._weighted and not pencil.M.is_identity:
+                lengths = inner(V, W)
+            self.gram = _bordered(self.gram, lengths, lengths)
+            self._probed = np.hstack([self._probed, inner(self._probes, W)])
+
+
+def _bordered(X: Matrix, columns: Matrix, rows: Matrix) -> Matrix:
+    """Return X with new last `columns`, and the adjoint of `rows` as its new last rows."""
+    k = len(X)
+    corner = hermitian_part(columns[k:]) if rows is columns else columns[k:]
+    return np.block([[X, columns[:k]], [adjoint(rows[:k]), corner]])

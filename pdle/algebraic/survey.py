@@ -1,0 +1,121 @@
+"""Where the error of a projection comes from, and how large it is. Nothing here communicates.
+
+With F V = V H + R and X ≈ V Y Wᴴ, the error that the left space causes is Ξ Wᴴ, to first order:
+
+    Ξ' = F Ξ + Ξ Kᴴ + R Y,    Ξ(0) = 0,
+
+where K is the other side's H. A column of R Y that decays at the rate d of K thus leaves the error
+(d − F)⁻¹ times itself. The survey sorts R Y by d with a resolvent of K. The largest parts name the
+next poles and the directions to apply them to, and the solves that extend the space then measure
+(d − F)⁻¹ on just those directions. A stalled iteration keeps its residual, and so shows.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdle.algebraic import poles
+from pdle.algebraic.ritz import Ritz
+from pdle.dense.arrays import Matrix, Vector, adjoint, largest
+
+NEGLIGIBLE = 0.01
+"""A direction is left out of a sweep if its error is below this share of the tolerance."""
+
+
+@dataclass(frozen=True)
+class Step:
+    """A pole, for the residuals of V G, which by the sketch have the norms `sizes`."""
+
+    offset: complex
+    G: Matrix
+    HG: Matrix
+    sizes: Vector
+
+
+class Survey:
+    """The error that the space of `own` causes, by candidate offset and by time.
+
+    `cores[j]` is Y at `grid[j]`. An error of size 1 made then, if it does not decay, counts as
+    `exposure[j, m]` at the m-th of the `checked` times.
+    """
+
+    def __init__(
+        self,
+        own: Ritz,
+        other: Ritz,
+        offsets: Vector,
+        cores: list[Matrix],
+        grid: Vector,
+        checked: Vector,
+        exposure: Matrix,
+    ) -> None:
+        self.own, self.offsets = own, offsets
+        self._filters = other.filters(offsets)
+        units = np.array([largest(Y) or 1.0 for Y in cores])
+        self._cores, self._units = cores, units
+        probes = np.vstack([own.defect, own.shadow])
+        sketches = np.stack([probes @ Y / unit for Y, unit in zip(cores, units, strict=True)])
+        self._residuals, states = np.split(sketches, 2, axis=1)
+        self._scores, self._noise = (
+            self._filtered(self._residuals),
+            own.noise * self._filtered(states),
+        )
+        with np.errstate(all="ignore"):
+            rates, lag = offsets.real[:, None, None], checked - grid[:, None]
+            lag[grid[:, None] == checked] = 0
+            lasting = np.where(lag >= 0, np.exp(-rates * lag / 4), 0)
+            weights = np.minimum(1, rates * grid[:, None]) * lasting * (units[:, None] * exposure)
+        self._weights = np.nan_to_num(weights).clip(max=1e100)
+
+    def errors(self, gains: Vector | float, noise: float = 0.0) -> Vector:
+        """Return the estimate at each checked time, less `noise` times the residual's rounding.
+
+        `gains` are ‖Re d (d − F)⁻¹ r‖ / ‖r‖ by offset d, which is at most 1 if F is dissipative.
+        """
+        scores = (self._scores - noise * self._noise).clip(0)
+        by_offset = (scores[:, :, None] * self._weights).max(axis=1)
+        return 2 * np.linalg.norm(np.reshape(gains, (-1, 1)) * by_offset, axis=0)
+
+    def gains(self, responses: dict[complex, float]) -> Vector:
+        """Return the gain at each offset, from the `responses` ‖(σ − F)⁻¹ r‖ / ‖r‖ at the poles."""
+        if not responses:
+            return np.ones(len(self.offsets))
+        at, measured = np.array(list(responses)), np.array(list(responses.values()))
+        distances = poles.distance(self.offsets[:, None], at)
+        nearest = distances.argmin(axis=1)
+        gains = np.maximum(self.offsets.real, at[nearest].real) * measured[nearest]
+        gains = np.minimum(gains, np.maximum(1, at[nearest].real * measured[nearest]))
+        return np.where(distances.min(axis=1) <= poles.REACH, gains, 1.0)
+
+    def steps(
+        self, known: list[complex], gains: Vector, tol: float, rank: int, most: int
+    ) -> list[Step]:
+        """Return the next sweep: up to `most` poles, each with up to `rank` directions."""
+        weights = self._weights.max(axis=2)
+        errors = 2 * (self._scores * weights).max(axis=1)
+        steps = []
+        for pole, served in poles.assign(
+            self.offsets, errors, known, NEGLIGIBLE * tol, most
+        ).items():
+            filters = np.concatenate(
+                [weights[d][:, None, None] * self._filters[d] for d in served[:2]], axis=2
+            )
+            if not pole.imag and not np.iscomplexobj(self._residuals) and np.iscomplexobj(filters):
+                filters = np.concatenate([filters.real, filters.imag], axis=2)
+            _, sizes, directions = np.linalg.svd(np.hstack(self._residuals @ filters), False)
+            count = np.clip((2 * gains[served].max() * sizes > NEGLIGIBLE * tol).sum(), 1, rank)
+            if sizes[0] == 0:
+                continue
+            mixes = filters @ adjoint(directions[:count]).reshape(len(filters), -1, count)
+            mixes /= self._units[:, None, None]
+            G = np.sum([Y @ X for Y, X in zip(self._cores, mixes, strict=True)], axis=0)
+            steps.append(
+                Step(pole, self.own.plain(G), self.own.plain(self.own.H @ G), sizes[:count])
+            )
+        return steps
+
+    def _filtered(self, sketches: Matrix) -> Matrix:
+        """Return the norm of each time's sketch after each offset's filter."""
+        stacked = sketches.reshape(-1, sketches.shape[2])
+        parts = [(stacked @ K).reshape(len(sketches), -1) for K in self._filters]
+        return np.linalg.norm(parts, axis=2)

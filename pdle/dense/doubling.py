@@ -1,0 +1,161 @@
+"""Scaling and doubling: Y(2h) = Y(h) + e^{hA} Y(h) e^{hB}.
+
+It needs no eigenvectors, no stability and no algebraic solution, and nothing in it grows faster
+than the solution does.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pdle.dense.arrays import Matrix, Vector, adjoint, hermitian_part, largest
+
+MOST_LEVELS = 200
+"""A mode that has not decayed after 2²⁰⁰ of the fastest time scale is taken not to decay."""
+
+
+class Exponential(NamedTuple):
+    """e^{hA} as diag(ones) + rest, with each diagonal entry measured from the nearer of 0 and 1.
+
+    Held whole, the entry 1 + hλ of a slow mode would lose the digits of λ, and every squaring
+    would double the loss. Held as e^{hA} − I, the entry of a decayed mode would lose its own.
+    """
+
+    ones: Vector
+    rest: Matrix
+
+    def squared(self) -> "Exponential":
+        """Return e^{2hA}."""
+        rest = self.rest @ self.rest + (self.ones[:, None] + self.ones) * self.rest
+        ones = (np.abs(self.ones - 1 + rest.diagonal()) < 0.5).astype(float)
+        rest[np.diag_indices_from(rest)] += self.ones - ones
+        rest[np.abs(rest) < 1e-150] = 0  # their products would be subnormal, and those are slow
+        return Exponential(ones, rest)
+
+    def scaled(self, factor: float) -> "Exponential":
+        """Return factor · e^{hA}."""
+        return Exponential(np.zeros_like(self.ones), factor * (self.rest + np.diag(self.ones)))
+
+    def times(self, Y: Matrix) -> Matrix:
+        """Return e^{hA} Y."""
+        return self.rest @ Y + self.ones[:, None] * Y
+
+    @property
+    def size(self) -> float:
+        """About the largest entry."""
+        return max(largest(self.ones), largest(self.rest))
+
+
+class Level(NamedTuple):
+    """One step h of the equation: Y(t + h) = forced + left Y(t) rightᴴ."""
+
+    left: Exponential
+    right: Exponential
+    forced: Matrix
+
+    def advance(self, Y: Matrix) -> Matrix:
+        """Return Y(t + h) from Y(t)."""
+        return self.forced + adjoint(self.right.times(adjoint(self.left.times(Y))))
+
+    def doubled(self) -> "Level":
+        """Return the step 2h."""
+        left = self.left.squared()
+        right = left if self.right is self.left else self.right.squared()
+        if 0 < min(left.size, right.size) < 1e-40 * max(left.size, right.size):
+            # Only the product counts: one side may grow past overflow while the other decays.
+            balance = 2.0 ** round((math.log2(right.size) - math.log2(left.size)) / 2)
+            left, right = left.scaled(balance), right.scaled(1 / balance)
+        return Level(left, right, self.advance(self.forced))
+
+    @property
+    def is_last(self) -> bool:
+        """Whether longer steps are the same, for all has decayed or overflowed."""
+        return not 0 < self.left.size * self.right.size < 1e305
+
+
+@dataclass(frozen=True, eq=False)
+class Doubling:
+    """The solution of Y' = A Y + Y B + C with Y(0) = D, where None is zero.
+
+    B = None stands for Aᴴ with Hermitian C and D, and halves the work.
+    """
+
+    A: Matrix
+    B: Matrix | None
+    C: Matrix
+    D: Matrix | None = None
+
+    def at(self, t: float) -> Matrix:
+        """Return Y(t), which is not finite if it overflows or if t = ∞ has no steady state."""
+        with np.errstate(all="ignore"):
+            Y = self._steady_state() if t == np.inf else self._transient(float(t))
+            return hermitian_part(Y) if self.B is None else Y
+
+    def _transient(self, t: float) -> Matrix:
+        # The step is a power of two, so the binary digits of t name the levels exactly.
+        steps, remainder = divmod(t, self._step)
+        Y = self._series(self.D, remainder)
+        for j, digit in enumerate(reversed(f"{int(min(steps, 1e308)):b}")):
+            if digit == "1":
+                level = self._level(j)
+                if level.is_last:
+                    return level.forced if level.left.size * level.right.size == 0 else Y * np.nan
+                Y = level.advance(Y) if Y.any() else level.forced
+        return Y
+
+    def _steady_state(self) -> Matrix:
+        for j in range(MOST_LEVELS):
+            level = self._level(j)
+            if level.left.size * level.right.size < 1e-40:
+                return level.forced
+        return self.C * np.nan
+
+    @cached_property
+    def _norm(self) -> float:
+        sides = (self.A, self.A if self.B is None else self.B)
+        return sum(float(max(np.abs(F).sum(axis).max(initial=0) for axis in (0, 1))) for F in sides)
+
+    @cached_property
+    def _step(self) -> float:
+        return 2.0 ** math.floor(-2 - math.log2(max(self._norm, 1e-300)))
+
+    @cached_property
+    def _ladder(self) -> list[Level]:
+        h = self._step
+        left = self._exponential(self.A, h)
+        right = left if self.B is None else self._exponential(adjoint(self.B), h)
+        return [Level(left, right, self._series(None, h))]
+
+    def _level(self, j: int) -> Level:
+        ladder = self._ladder
+        while len(ladder) <= j and not ladder[-1].is_last:
+            ladder.append(ladder[-1].doubled())
+        return ladder[min(j, len(ladder) - 1)]
+
+    def _terms(self, h: float) -> range:
+        """Return the powers after the first that a series in h needs, last first."""
+        count, bound = 1, 1.0
+        while (bound := bound * h * self._norm / (count + 1)) > 1e-18:
+            count += 1
+        return range(count, 1, -1)
+
+    def _exponential(self, F: Matrix, h: float) -> Exponential:
+        rest = hF = h * F
+        for k in self._terms(h):
+            rest = hF + hF @ rest / k
+        return Exponential(np.ones(len(F)), rest)
+
+    def _series(self, start: Matrix | None, h: float) -> Matrix:
+        """Return Y(h) from Y(0) = start by Taylor's series, for h up to the step."""
+        change = slope = h * self.C if start is None else h * self.C + self._operator(start, h)
+        for k in self._terms(h):
+            change = slope + self._operator(change, h / k)
+        return change if start is None else start + change
+
+    def _operator(self, Y: Matrix, h: float) -> Matrix:
+        """Return h (A Y + Y B)."""
+        AY = (h * self.A) @ Y
+        return AY + (adjoint(AY) if self.B is None else Y @ (h * self.B))

@@ -1,0 +1,159 @@
+"""A small equation held whole, and the check of a formula's rounding errors on it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from pdle.dense.accuracy import Accuracy, check_times, promised_scales
+from pdle.dense.arrays import Matrix, Product, Vector, adjoint, estimate_norm, hermitian_part, ratio
+from pdle.dense.flow import Flow
+from pdle.dense.rounding import Jitter, rounding_error
+
+Term = tuple[Matrix, Matrix, Matrix]
+"""(U, S, V) stands for U S Vᴴ."""
+
+
+@dataclass(frozen=True, eq=False)
+class DenseSide:
+    """A and M, where None is the identity. `hermitian` says that A is, and that M is definite."""
+
+    A: Matrix
+    M: Matrix | None
+    hermitian: bool
+
+    def shaken(self, shake: Jitter) -> "DenseSide":
+        """Return the side with its last digits changed."""
+        M = None if self.M is None else shake(self.M, self.hermitian)
+        return DenseSide(shake(self.A, self.hermitian), M, self.hermitian)
+
+    def standard(self, G: Matrix) -> tuple[Matrix, Matrix]:
+        """Return M⁻¹A and M⁻¹G."""
+        if self.M is None:
+            return self.A, G
+        # Pivoting goes by size, so the units of the equations must not decide it.
+        rows = 2.0 ** np.frexp(np.abs(self.M).max(axis=1, keepdims=True))[1]
+        both = np.linalg.solve(self.M / rows, np.hstack([self.A, G]) / rows)
+        return both[:, : len(self.A)].copy(), both[:, len(self.A) :]
+
+
+@dataclass(frozen=True, eq=False)
+class DenseEquation:
+    """M X' Nᴴ = A X Nᴴ + M X Bᴴ + source, X(0) = initial, for `left` (A, M) and `right` (B, N).
+
+    In a Lyapunov equation `right` is `left`.
+    """
+
+    left: DenseSide
+    right: DenseSide
+    source: Term
+    initial: Term
+
+    def shaken(self, shake: Jitter) -> "DenseEquation":
+        """Return the equation with the last digits of its data changed."""
+        lyapunov = self.right is self.left
+
+        def term(U: Matrix, S: Matrix, V: Matrix) -> Term:
+            U = shake(U)
+            return U, shake(S, lyapunov), U if lyapunov else shake(V)
+
+        left = self.left.shaken(shake)
+        right = left if lyapunov else self.right.shaken(shake)
+        return DenseEquation(left, right, term(*self.source), term(*self.initial))
+
+    def standard(self) -> tuple[Matrix, Matrix | None, Matrix, Matrix | None]:
+        """Return A, B, C, D of X' = A X + X B + C, X(0) = D, as `Doubling` takes them."""
+        (U, S, V), (U0, S0, V0) = self.source, self.initial
+        A, U = self.left.standard(U)
+        D = U0 @ S0 @ adjoint(V0) if S0.size else None
+        if self.right is self.left:
+            return (
+                A,
+                None,
+                hermitian_part(U @ S @ adjoint(U)),
+                D if D is None else hermitian_part(D),
+            )
+        B, V = self.right.standard(V)
+        return A, adjoint(B), U @ S @ adjoint(V), D
+
+    def eigenvalues(self) -> tuple[Vector, Vector]:
+        """Return the eigenvalues of the two sides."""
+        A, B, _, _ = self.standard()
+        values = scipy.linalg.eigvals(A)
+        return values, values.conj() if B is None else scipy.linalg.eigvals(B)
+
+
+class DenseSolution(NamedTuple):
+    """X(t) = left · flow.at(t) · rightᴴ, where None is the identity."""
+
+    left: Matrix | None
+    flow: Flow
+    right: Matrix | None
+
+    def at(self, t: float, sign: float = 1.0) -> Product:
+        """Return sign · X(t) in factors."""
+        return self.left, sign * self.flow.at(t), self.right
+
+
+Formula = Callable[[DenseEquation, Jitter | None], DenseSolution]
+"""Solves an equation. Given a jitter, it may also shake what it computes on the way."""
+
+
+def verified(
+    formula: Formula,
+    equation: DenseEquation,
+    times: Vector,
+    tol: float,
+    floor: float,
+    monotone: bool,
+    between: bool,
+) -> tuple[DenseSolution, Accuracy, Vector]:
+    """Return a formula's solution, its accuracy between the ascending times, and that at them.
+
+    The errors are measured against max(‖X(t)‖, floor), by solving again with shaken data.
+    Unless `between` is set, the formula is evaluated at the times alone.
+    """
+    solution = formula(equation, None)
+
+    @cache
+    def norm(t: float) -> float:
+        return estimate_norm([solution.at(t)])
+
+    size = max(len(equation.left.A), len(equation.right.A))
+    few = len(times) <= 32 or len(times) * size <= 5000
+    strict = times if few or not between else times[[0, -2, -1]]
+    fastest = times[times > 0][0] * (1 if times[0] else 1e-6)
+    while True:
+        grid = np.union1d(check_times(times, fastest), strict) if between else times
+        norms = np.array([norm(t) for t in grid])
+        scales = promised_scales(grid, norms, floor, strict)
+        errors = _rounding(formula, equation, solution, grid, scales, tol)
+        accuracy = Accuracy(grid, errors, scales, floor, monotone)
+        found = np.array([accuracy.at(t, norm) for t in times])
+        doubtful = np.setdiff1d(times[found > tol], strict)
+        if not doubtful.size:
+            return solution, accuracy, found
+        strict = np.union1d(strict, doubtful)
+
+
+def _rounding(
+    formula: Formula,
+    equation: DenseEquation,
+    solution: DenseSolution,
+    grid: Vector,
+    scales: Vector,
+    tol: float,
+) -> Vector:
+    finite = np.isfinite(scales)
+
+    def deviation(shake: Jitter) -> Vector:
+        twin = formula(equation.shaken(shake), shake)
+        distances = [estimate_norm([solution.at(t), twin.at(t, -1)]) for t in grid[finite]]
+        return ratio(np.array(distances), scales[finite])
+
+    errors = np.full(len(grid), np.inf)
+    errors[finite] = rounding_error(deviation, tol, costly=len(equation.left.A) > 2000)
+    return errors

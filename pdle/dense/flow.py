@@ -1,0 +1,24 @@
+"""The plain data from which a solution's core is evaluated at a time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdle.dense.arrays import Matrix, Vector
+from pdle.dense.doubling import Doubling
+from pdle.dense.modal import Modal
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Cores that are known at some times only: `cores[i]` belongs to `times[i]`."""
+
+    times: Vector
+    cores: Matrix
+
+    def at(self, t: float) -> Matrix:
+        """Return the core at t, which is one of `times`."""
+        return self.cores[np.flatnonzero(self.times == t)[0]]
+
+
+Flow = Modal | Doubling | Samples

@@ -1,0 +1,53 @@
+"""The eigenvector formula, in the coordinates in which it acts entry by entry."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pdle.dense.arrays import Matrix, Vector, adjoint, hermitian_part, largest
+
+
+@dataclass(frozen=True, eq=False)
+class Modal:
+    """The solution of Y' = diag(α) Y + Y diag(β) + C with Y(0) = D, where None is zero."""
+
+    alpha: Vector
+    beta: Vector
+    C: Matrix
+    D: Matrix | None = None
+
+    @cached_property
+    def _rates(self) -> Matrix:
+        return self.alpha[:, None] + self.beta
+
+    def at(self, t: float) -> Matrix:
+        """Return Y(t). An infinite t presumes that every mode decays."""
+        with np.errstate(all="ignore"):
+            Y = self.C * integral_of_exp(self._rates, t)
+            if self.D is not None and t < np.inf:
+                Y = Y + self.D * np.exp(t * self._rates)
+        return Y
+
+
+def integral_of_exp(rates: Matrix, t: float) -> Matrix:
+    """Return ∫₀ᵗ exp(s · rate) ds for each rate, zero included."""
+    if t == np.inf:
+        return -1 / rates
+    z = t * rates
+    # expm1 keeps the digits that exp(z) - 1 loses for slow modes.
+    return np.divide(np.expm1(z), rates, out=np.full_like(z, t), where=z != 0)
+
+
+def graded_eigh(H: Matrix) -> tuple[Vector, Matrix]:
+    """Return the eigenpairs of a Hermitian H, the small ones as exactly as its entries allow.
+
+    LAPACK errs by ε‖H‖ in every eigenvalue, which a long horizon multiplies. Projecting again on
+    the slow eigenvectors leaves them the error of a far smaller matrix.
+    """
+    values, U = np.linalg.eigh(H)
+    slow = np.abs(values) < 1e-2 * largest(values)
+    if slow.any():
+        values[slow], rotation = graded_eigh(hermitian_part(adjoint(U[:, slow]) @ (H @ U[:, slow])))
+        U[:, slow] = U[:, slow] @ rotation
+    return values, U

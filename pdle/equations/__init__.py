@@ -1,0 +1,1 @@
+"""Equations and models, checked and distributed once, and their solutions."""

@@ -1,0 +1,192 @@
+"""What Lyapunov and Sylvester equations share: the one form in which the methods see both."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from scipy.linalg import block_diag
+
+from pdle.dense.arrays import Vector, ratio
+from pdle.equations.terms import Named, diagonal_form, general_term
+from pdle.errors import InputError
+from pdle.parallel import inputs
+from pdle.parallel.block import Basis
+from pdle.parallel.collective import require_same
+from pdle.parallel.layout import Layout
+from pdle.parallel.lowrank import LowRank
+from pdle.parallel.pencil import Pencil
+from pdle.parallel.sparse import Sparse
+from pdle.parallel.startup import one_thread
+from pdle.parallel.tracker import Tracker
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """The matrices of M x' = A x that act on one side of X, and what messages call them."""
+
+    A: Sparse
+    M: Sparse
+    names: tuple[str, str] = ("A", "M")
+
+    @classmethod
+    def of(cls, A: Any, M: Any, comm: MPI.Intracomm, names: tuple[str, str] = ("A", "M")) -> "Side":
+        """Check and distribute a user's matrices, where M = None is the identity. Collective."""
+        A = inputs.square(A, names[0], comm, None)
+        if M is None:
+            return cls(A, Sparse.identity(A.layout), names)
+        return cls(A, inputs.square(M, names[1], comm, (names[0], A.layout)), names)
+
+    @property
+    def layout(self) -> Layout:
+        """How the rows are shared out."""
+        return self.A.layout
+
+    @property
+    def named(self) -> Named:
+        """The layout, with the name of the matrix that it comes from."""
+        return self.names[0], self.layout
+
+    def adjoint(self) -> "Side":
+        """Return (Aᴴ, Mᴴ). Collective."""
+        return Side(self.A.H, self.M.H, self.names)
+
+    def with_rows_fixed(self, loaded: Vector) -> "Side":
+        """Return the side with its Dirichlet rows cut loose and made stable. Collective.
+
+        Such a row has at most a diagonal entry in A and M, and is not among the `loaded` ones.
+        Its unknown stays zero, so neither its eigenvalue nor its column matters. Clearing the
+        column gives back the symmetry that the host's assembly broke.
+        """
+        layout, A, M = self.layout, self.A, self.M
+        a, m = (K.rows.diagonal(layout.mine.start) != 0 for K in (A, M))
+        lone = (np.diff(A.rows.indptr) == a) & (np.diff(M.rows.indptr) == m)
+        fixed = lone & (a | m) & ~loaded
+        if layout.all(not fixed.any()):
+            return self
+        free = ~fixed & (M.row_sums > 0)
+        mass = 1.0 if M.is_identity else layout.max(M.row_sums[free].max(initial=0)) or 1.0
+        rate = layout.max((A.row_sums[free] / M.row_sums[free]).max(initial=0)) or 1.0
+
+        def replaced(K: Sparse, entry: float) -> Sparse:
+            for _ in ("rows", "columns"):
+                K = Sparse(K.rows.multiply(~fixed[:, None]), layout).H
+            return Sparse(K.rows + Sparse.diagonal(entry * fixed, layout).rows, layout)
+
+        return Side(
+            replaced(A, -rate * mass), M if M.is_identity else replaced(M, mass), self.names
+        )
+
+
+class Equation:
+    """M X' Nᴴ = A X Nᴴ + M X Bᴴ + `source`, X(t0) = `initial`, for `left` (A, M), `right` (B, N).
+
+    In a Lyapunov equation `right` is `left`, and each term is Hermitian with a single factor.
+    """
+
+    def __init__(self, left: Side, right: Side, source: LowRank, initial: LowRank, t0: Any) -> None:
+        require_same(left.layout.comm, "t0", float(t0) if isinstance(t0, Real) else None)
+        if not isinstance(t0, Real) or not np.isfinite(float(t0)):
+            raise InputError(f"t0 must be a finite real number, not {t0!r}")
+        self.left, self.right = left, right
+        self.source, self.initial = source, initial
+        self.t0 = float(t0)
+
+    @property
+    def comm(self) -> MPI.Intracomm:
+        """A communicator of the ranks that hold the equation."""
+        return self.left.layout.comm
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of X."""
+        return self.left.layout.n, self.right.layout.n
+
+    @property
+    def is_lyapunov(self) -> bool:
+        """Whether the two sides are one, so that X is Hermitian."""
+        return self.right is self.left
+
+    @property
+    def dtype(self) -> np.dtype:
+        """complex128 if any of the data are complex, and else float64."""
+        matrices = (self.left.A, self.left.M, self.right.A, self.right.M, self.source, self.initial)
+        return np.result_type(*(matrix.dtype for matrix in matrices))
+
+    @cached_property
+    def forcing(self) -> LowRank:
+        """The source, compressed to a real diagonal core. Collective."""
+        return diagonal_form(self.source)
+
+    @cached_property
+    def start(self) -> LowRank:
+        """The initial value, compressed to a real diagonal core. Collective."""
+        return diagonal_form(self.initial)
+
+    @property
+    def source_is_semidefinite(self) -> bool:
+        """Whether the source is Hermitian, not zero, and of one sign. Collective."""
+        return self.is_lyapunov and len(set(np.sign(self.forcing.core.diagonal()))) == 1
+
+    @property
+    def is_monotone(self) -> bool:
+        """Whether ‖X(t)‖ is sure never to fall. Collective."""
+        return self.source_is_semidefinite and not self.start.core.size
+
+    @cached_property
+    def sides(self) -> tuple[Side, Side]:
+        """The sides that the methods work with: those with Dirichlet rows fixed. Collective."""
+        terms = self.forcing, self.start
+        left = self.left.with_rows_fixed(_nonzero_rows([term.left for term in terms]))
+        if self.is_lyapunov:
+            return left, left
+        return left, self.right.with_rows_fixed(_nonzero_rows([term.right for term in terms]))
+
+    def without_initial_value(self) -> "Equation":
+        """Return the same equation with X0 = 0."""
+        if not self.initial.core.size:
+            return self
+        zero = general_term(None, "X0", self.left.named, self.right.named, self.is_lyapunov)
+        return Equation(self.left, self.right, self.source, zero, self.t0)
+
+    @contextmanager
+    def pencils(self, prefix: str, tracker: Tracker) -> Iterator[tuple[Pencil, Pencil]]:
+        """Lend the left and the right pencil, or refuse a singular mass matrix. Collective."""
+        with ExitStack() as stack:
+            pencils = []
+            for side in dict.fromkeys(self.sides):
+                pencils.append(stack.enter_context(Pencil(side.A, side.M, prefix, tracker)))
+                pencils[-1].require_regular_mass(side.names[1])
+            yield pencils[0], pencils[-1]
+
+    @one_thread
+    def residual(self, X: Any) -> float:
+        """Return the 2-norm of the algebraic residual of X over that of the source. Collective.
+
+        Without a source it is the norm of the residual itself.
+        """
+        inputs.home(self.comm, X=X)
+        X = general_term(X, "X", self.left.named, self.right.named) if not self._fits(X) else X
+        zero = np.zeros_like(X.core)
+        core = block_diag(np.block([[zero, X.core], [X.core, zero]]), self.source.core)
+        left = _residual_factor(self.left, X.left, self.source.left)
+        shared = self.is_lyapunov and X.right is X.left
+        right = left if shared else _residual_factor(self.right, X.right, self.source.right)
+        return float(ratio(LowRank._of(left, core, right).norm(), self.source.norm() or 1.0))
+
+    def _fits(self, X: Any) -> bool:
+        layouts = self.left.layout, self.right.layout
+        return isinstance(X, LowRank) and (X.left.layout, X.right.layout) == layouts
+
+
+def _nonzero_rows(factors: list[Basis]) -> Vector:
+    return np.logical_or.reduce([factor.local.any(axis=1) for factor in factors])
+
+
+def _residual_factor(side: Side, V: Basis, G: Basis) -> Basis:
+    """Return [A V, M V, G]."""
+    return Basis(np.hstack([side.A @ V.local, side.M @ V.local, G.local]), side.layout)

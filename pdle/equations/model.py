@@ -1,0 +1,99 @@
+"""A linear state-space model, and the equations of its Gramians."""
+
+from typing import Any
+
+import numpy as np
+
+from pdle.dense.arrays import Matrix
+from pdle.equations.equation import Side
+from pdle.equations.lyapunov import Lyapunov
+from pdle.equations.systems import matrices_of
+from pdle.errors import InputError
+from pdle.parallel import inputs
+from pdle.parallel.block import Block, Wide
+from pdle.parallel.pencil import Pencil
+from pdle.parallel.startup import one_thread
+from pdle.parallel.tracker import Tracker
+
+
+class Model:
+    """M x' = A x + B u, y = C x + D u, with constant matrices. Every method is collective.
+
+    `A`, `M`, `B` and `C` are distributed copies of the data, which pdle takes wherever it takes a
+    matrix, or None if not given. `numpy.asarray` gathers `B` and `C`, and `.whole()` gathers `A`
+    and `M` as SciPy matrices. `D` is a NumPy array, zero by default. For a model from files,
+    `origin` says which variable was taken for which matrix.
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        B: Any = None,
+        C: Any = None,
+        D: Any = None,
+        *,
+        M: Any = None,
+        comm: Any = None,
+    ) -> None:
+        self.comm = inputs.home(comm, A=A, B=B, C=C, D=D, M=M)
+        self._side = Side.of(A, M, self.comm)
+        self.A, self.M = self._side.A, None if M is None else self._side.M
+        self.B = None if B is None else _matrix(inputs.columns(B, "B", self.comm, self._side.named))
+        self.C = None if C is None else Wide(inputs.adjoint_columns(C, "C", self._side.named))
+        self.D = self._feedthrough(D)
+        self.origin: dict[str, str] = {}
+
+    @classmethod
+    def from_system(cls, system: Any) -> "Model":
+        """Return the model of a python-control, `scipy.signal` or pyMOR state-space object."""
+        return cls(**matrices_of(system))
+
+    @property
+    def n(self) -> int:
+        """The number of unknowns."""
+        return self.A.layout.n
+
+    def __repr__(self) -> str:
+        outputs, inputs_ = self.D.shape
+        return f"<Model with {self.n} unknowns, {inputs_} inputs and {outputs} outputs>"
+
+    def controllability(self, **keywords: Any) -> Lyapunov:
+        """Return the `Lyapunov` of A, B and M. The keywords, such as `X0`, go on to it."""
+        if self.B is None:
+            raise InputError("the model has no B, so it has no controllability Gramian; give it B")
+        return Lyapunov(self.A, B=self.B, M=self._side.M, **keywords)
+
+    def observability(self, **keywords: Any) -> Lyapunov:
+        """Return the `Lyapunov` of Aᴴ, Cᴴ and Mᴴ. The keywords, such as `X0`, go on to it."""
+        if self.C is None:
+            raise InputError("the model has no C, so it has no observability Gramian; give it C")
+        return Lyapunov(self.A.H, B=self.C.H, M=self._side.M.H, **keywords)
+
+    @one_thread
+    def check_mass(self) -> None:
+        """Refuse a singular M now, as any solve would later."""
+        loaded = np.zeros(self.A.layout.count, bool) if self.B is None else self.B.local.any(axis=1)
+        side = self._side.with_rows_fixed(loaded)
+        with Pencil(side.A, side.M, "pdle_", Tracker(self.comm)) as pencil:
+            pencil.require_regular_mass()
+
+    def _feedthrough(self, D: Any) -> Matrix:
+        shape = (0 if self.C is None else self.C.shape[0], 0 if self.B is None else self.B.shape[1])
+        if D is None:
+            return np.zeros(shape)
+        D = inputs.small([D] if np.isscalar(D) else D, "D", self.comm)
+        if D.size <= 1 and not D.any():  # MATLAB's D = 0 and D = [] stand for zero of any size
+            return np.zeros(shape)
+        if D.ndim == 1 and 1 in shape and D.size == np.prod(shape):
+            return D.reshape(shape)
+        if D.shape != shape:
+            raise InputError(
+                f"D is {inputs.size(D.shape)} but C has {shape[0]} rows and B has {shape[1]} "
+                f"columns; D must be {inputs.size(shape)}"
+            )
+        return D
+
+
+def _matrix(block: Block) -> Block:
+    """Return a vector as a matrix of one column."""
+    return Block(block.local[:, None], block.layout) if len(block.shape) == 1 else block

@@ -1,0 +1,123 @@
+"""The result of a solve."""
+
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+
+from pdle.dense.accuracy import Accuracy
+from pdle.dense.arrays import Matrix, Vector, estimate_norm
+from pdle.dense.flow import Flow
+from pdle.errors import ConvergenceError, InputError
+from pdle.parallel.block import Basis
+from pdle.parallel.collective import decide, require_same
+from pdle.parallel.lowrank import LowRank
+from pdle.parallel.startup import one_thread
+
+
+@dataclass(frozen=True)
+class Report:
+    """What a solve cost: `phases` are seconds by name, `solves` counts right-hand sides."""
+
+    method: str
+    dimension: int
+    seconds: float
+    phases: dict[str, float]
+    factorizations: int
+    solves: int
+    steps: int
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """X(t0 + s) = left · flow.at(s) · rightᴴ, with the estimated `errors` at the `durations` s.
+
+    The durations ascend. With `between`, the flow also holds between the finite ones.
+    """
+
+    left: Basis
+    right: Basis
+    flow: Flow
+    durations: Vector
+    errors: Vector
+    between: Accuracy | None = None
+
+
+class Solution:
+    """X(t) at the requested `times`, with the `error_estimates` there on the scale of `tol`."""
+
+    def __init__(
+        self,
+        trajectory: Trajectory,
+        times: Vector,
+        t0: float,
+        tol: float,
+        initial_norm: float,
+        report: Report,
+    ) -> None:
+        self._trajectory, self._initial_norm = trajectory, initial_norm
+        self.times, self.t0, self.tol, self.report = times, t0, tol, report
+        self.error_estimates = trajectory.errors[np.searchsorted(trajectory.durations, times - t0)]
+        self.times.flags.writeable = self.error_estimates.flags.writeable = False
+
+    def __repr__(self) -> str:
+        return f"<Solution by {self.report.method} at {len(self.times)} times>"
+
+    @one_thread
+    def __call__(self, t: float) -> LowRank:
+        """Return X(t), for a requested t or, where the method allows, one between. Collective."""
+        path = self._trajectory
+        comm = path.left.layout.comm
+        t = t[()] if isinstance(t, np.ndarray) else t
+        require_same(comm, "t", float(t) if isinstance(t, Real) else None)
+        if not isinstance(t, Real) or np.isnan(float(t)):
+            raise InputError(f"a solution takes one real time, not {t!r}")
+        index = self._index(float(t))
+        duration = float(t if index is None else self.times[index]) - self.t0
+        if index is None:
+            self._require_between(float(t))
+        core = decide(comm, lambda: path.flow.at(duration))
+        if not np.isfinite(core).all():
+            raise ConvergenceError(f"X({t:g}) overflows double precision; ask for an earlier time")
+        error = (
+            self._error_between(float(t), core) if index is None else self.error_estimates[index]
+        )
+        allowance = (max(self.tol, error), self._initial_norm if duration < np.inf else 0.0)
+        return LowRank._of(path.left, core, path.right, allowance)
+
+    def _index(self, t: float) -> int | None:
+        """Return the place of t among the requested times, if it is one to twelve digits."""
+        exact = np.flatnonzero(self.times == t)
+        if exact.size or not np.isfinite(t):
+            return int(exact[0]) if exact.size else None
+        nearest = int(np.abs(self.times - t).argmin())
+        return nearest if abs(self.times[nearest] - t) <= 1e-12 * abs(t) else None
+
+    def _require_between(self, t: float) -> None:
+        finite = self.times[np.isfinite(self.times)]
+        if self._trajectory.between is None:
+            raise InputError(
+                f"t = {t:g} was not requested, and this {self.report.method} solution holds the "
+                "requested times only; add it to times"
+            )
+        if not finite.size or not finite.min() < t < finite.max():
+            raise InputError(
+                f"t = {t:g} is not between the finite times that were requested; add it to times"
+            )
+
+    def _error_between(self, t: float, core: Matrix) -> float:
+        path = self._trajectory
+        assert path.between is not None
+
+        def norm(_: float) -> float:
+            product = (path.left.triangle, core, path.right.triangle)
+            return decide(path.left.layout.comm, lambda: estimate_norm([product]))
+
+        error = path.between.at(t - self.t0, norm)
+        if error > self.tol:
+            raise ConvergenceError(
+                f"between the requested times, at t = {t:g}, the estimated error is {error:.1e} "
+                f"and tol is {self.tol:.1e}; add t to times and solve again",
+                self,
+            )
+        return error

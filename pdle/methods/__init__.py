@@ -1,0 +1,1 @@
+"""The methods for the differential equations, one to a file."""

@@ -1,0 +1,67 @@
+"""The whole space, for small equations and for those whose solution has full rank."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from pdle.algebraic.stability import no_steady_state
+from pdle.dense.arrays import EPS, largest
+from pdle.dense.doubling import Doubling
+from pdle.dense.eigen import by_modes
+from pdle.dense.equation import DenseEquation, DenseSolution
+from pdle.dense.rounding import Jitter
+from pdle.equations.solution import Trajectory
+from pdle.methods.task import Task
+from pdle.methods.whole import gathered, require_small, solve_whole
+from pdle.parallel.collective import decide
+
+MODES_PAY = 100
+"""From this size on, a Hermitian equation tries its eigenvectors before doubling."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Dense:
+    """Scaling and doubling on the whole matrices. It needs neither eigenvectors nor stability."""
+
+    name: ClassVar[str] = "dense"
+
+    def _solve(self, task: Task) -> Trajectory:
+        require_small(task, self.name)
+        # With a semidefinite source the promise is against ‖X(t)‖ alone, however large X0 is.
+        floor = 0.0 if task.equation.source_is_semidefinite else task.equation.start.norm()
+        return solve_dense(task, floor)
+
+
+def solve_dense(task: Task, floor: float) -> Trajectory:
+    """Solve on the whole space, with errors measured against max(‖X(t)‖, floor). Collective."""
+    equation = gathered(task)
+    rate, blur = -np.inf, 0.0
+    if task.times[-1] == np.inf:
+        rate, blur = decide(task.equation.comm, lambda: _growth(equation))
+        if rate >= 0:
+            raise no_steady_state(rate, task.equation.is_lyapunov)
+    if (
+        equation.left.hermitian
+        and equation.right.hermitian
+        and max(task.equation.shape) >= MODES_PAY
+    ):
+        trajectory = solve_whole(task, equation, by_modes, floor)
+        if trajectory.errors.max() <= task.tol:
+            return trajectory
+    trajectory = solve_whole(task, equation, _by_doubling, floor)
+    # A rate this near zero may be exact, in a graded matrix. Then the last digits do not matter.
+    if rate > -blur and trajectory.errors[-1] > 1e-3:
+        raise no_steady_state(rate, task.equation.is_lyapunov)
+    return trajectory
+
+
+def _by_doubling(equation: DenseEquation, shake: Jitter | None) -> DenseSolution:
+    return DenseSolution(None, Doubling(*equation.standard()), None)
+
+
+def _growth(equation: DenseEquation) -> tuple[float, float]:
+    """Return the rate at which X grows, and how far rounding may have moved it."""
+    sides = equation.eigenvalues()
+    rate = sum(float((values.real + 16 * EPS * np.abs(values)).max()) for values in sides)
+    return rate, 1e-7 * sum(map(largest, sides))

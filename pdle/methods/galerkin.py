@@ -1,0 +1,40 @@
+"""Rational Krylov projection, exact in time: the default for large equations."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from pdle.algebraic.convergence import converge
+from pdle.algebraic.projection import Projection
+from pdle.equations.solution import Trajectory
+from pdle.methods.dense import solve_dense
+from pdle.methods.task import Task
+from pdle.methods.whole import MOST_UNKNOWNS
+
+
+@dataclass(frozen=True, kw_only=True)
+class Galerkin:
+    """Projection on a rational Krylov space for each side, grown until `tol` holds.
+
+    A small equation goes on to the whole space if its solution is not of low rank, or if rounding
+    in the projection stands in the way.
+    """
+
+    name: ClassVar[str] = "galerkin"
+
+    def _solve(self, task: Task) -> Trajectory:
+        equation = task.equation
+        n, floor = max(equation.shape), equation.start.norm()
+        fits_whole = n <= MOST_UNKNOWNS
+        # From this dimension on, a sweep costs about as much as the whole space does.
+        most = n // 2 if fits_whole else np.inf
+        if 2 * (len(equation.forcing.core) + len(equation.start.core)) >= most:
+            return solve_dense(task, floor)
+        projection = Projection(equation, task.pencils, task.times)
+        projection.seed()
+        projected = projection.trajectory(*converge(projection, task.tol, most))
+        if projected.errors.max() <= task.tol or not fits_whole:
+            return projected
+        whole = solve_dense(task, floor)
+        return projected if projected.errors.max() < whole.errors.max() else whole

@@ -1,0 +1,119 @@
+"""The eigenvector formula, with every eigenpair from SLEPc: the reference for the other methods."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+from slepc4py import SLEPc
+
+from pdle.algebraic.stability import no_steady_state
+from pdle.dense.arrays import EPS, Matrix, largest
+from pdle.dense.eigen import Modes, by_modes, lapack_modes
+from pdle.dense.equation import DenseEquation, DenseSide, DenseSolution
+from pdle.dense.modal import Modal
+from pdle.dense.rounding import Jitter
+from pdle.equations.solution import Trajectory
+from pdle.errors import InputError
+from pdle.methods.task import Task
+from pdle.methods.whole import MOST_UNKNOWNS, gathered, require_small, solve_whole
+from pdle.parallel.factorization import PETSC_IS_COMPLEX, petsc_matrix
+from pdle.parallel.layout import Layout
+from pdle.parallel.sparse import Sparse
+
+MOST_HERMITIAN_UNKNOWNS = 6000
+"""The largest Hermitian pencil of which all eigenpairs are computed."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Spectral:
+    """The eigenvector formula. It needs eigenvectors whose condition number allows `tol`."""
+
+    name: ClassVar[str] = "spectral"
+
+    def _solve(self, task: Task) -> Trajectory:
+        hermitian = all(pencil.is_hermitian for pencil in task.pencils)
+        require_small(task, self.name, MOST_HERMITIAN_UNKNOWNS if hermitian else MOST_UNKNOWNS)
+
+        def formula(equation: DenseEquation, shake: Jitter | None) -> DenseSolution:
+            conditions = []
+
+            def eigensolver(side: DenseSide) -> Modes:
+                with task.tracker.phase("eigenpairs"):
+                    modes = _slepc_modes(side, task.prefix)
+                if shake is None and not side.hermitian:
+                    conditions.append(float(np.linalg.cond(modes.U)))
+                    _require_conditioning(
+                        conditions * (2 if task.equation.is_lyapunov else 1), task.tol
+                    )
+                return modes
+
+            solution = by_modes(equation, shake, eigensolver)
+            if shake is None and task.times[-1] == np.inf:
+                _require_stable(solution.flow, task)
+            return solution
+
+        return solve_whole(task, gathered(task), formula, task.equation.start.norm(), between=False)
+
+
+def _require_conditioning(conditions: list[float], tol: float) -> None:
+    if not max(conditions) < 1 / EPS or EPS * np.prod(conditions) > tol:
+        raise InputError(
+            f"spectral needs well-conditioned eigenvectors, but their condition number is "
+            f"{max(conditions):.1e}, too near a defective matrix for tol = {tol:.1e}; "
+            'method="dense" and method="galerkin" need no eigenvectors'
+        )
+
+
+def _require_stable(flow: object, task: Task) -> None:
+    assert isinstance(flow, Modal)
+    rate = sum(values.real.max() + 16 * EPS * largest(values) for values in (flow.alpha, flow.beta))
+    if rate >= 0:
+        raise no_steady_state(rate, task.equation.is_lyapunov)
+
+
+def _slepc_modes(side: DenseSide, prefix: str) -> Modes:
+    """Return all eigenpairs of a side, on this rank alone."""
+    matrices = [side.A] if side.M is None else [side.A, side.M]
+    n, is_complex = len(side.A), any(map(np.iscomplexobj, matrices))
+    if n < 3 or (is_complex and not PETSC_IS_COMPLEX):
+        return lapack_modes(side)
+    if not side.hermitian:  # the QZ algorithm would not balance badly scaled unknowns
+        matrices = [side.standard(side.A[:, :0])[0]]
+    layout, problems = Layout.even(MPI.COMM_SELF, n), SLEPc.EPS.ProblemType
+    with ExitStack() as cleanup:
+        operators = [petsc_matrix(Sparse(sp.csr_array(K), layout)) for K in matrices]
+        eps = SLEPc.EPS().create(MPI.COMM_SELF)
+        for created in (*operators, eps):
+            cleanup.callback(created.destroy)
+        eps.setOptionsPrefix(prefix)
+        eps.setOperators(*operators)
+        definite = problems.HEP if side.M is None else problems.GHEP
+        eps.setProblemType(definite if side.hermitian else problems.NHEP)
+        eps.setType("lapack")
+        eps.setDimensions(n)
+        eps.setFromOptions()
+        eps.solve()
+        if eps.getConverged() < n:
+            raise InputError(
+                f"SLEPc found {eps.getConverged()} of {n} eigenpairs, and spectral needs all; "
+                f"leave out the -{prefix}eps_ options"
+            )
+        return _collect(eps, operators[0], side, real=side.hermitian and not is_complex)
+
+
+def _collect(eps: SLEPc.EPS, like: object, side: DenseSide, real: bool) -> Modes:
+    n = len(side.A)
+    x, y = like.createVecs()  # type: ignore[attr-defined]
+    values = np.empty(n, complex)
+    U: Matrix = np.empty((n, n), float if real else complex, order="F")
+    for i in range(n):
+        values[i] = eps.getEigenpair(i, x, y)
+        U[:, i] = x.array_r.real if real else x.array_r + 1j * y.array_r
+    if not side.hermitian:
+        return Modes(values, U / np.linalg.norm(U, axis=0))
+    weighted = U if side.M is None else sp.csr_array(side.M) @ U
+    U /= np.sqrt(np.einsum("ij,ij->j", U.conj(), weighted).real)
+    return Modes(values.real, U)

@@ -1,0 +1,80 @@
+"""Running a formula of `pdle.dense` on a whole equation. All is collective."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pdle.dense.arrays import Matrix
+from pdle.dense.equation import DenseEquation, DenseSide, Formula, Term, verified
+from pdle.dense.sampling import sampled
+from pdle.equations.solution import Trajectory
+from pdle.errors import InputError
+from pdle.methods.task import Task
+from pdle.parallel.block import Basis
+from pdle.parallel.collective import decide
+from pdle.parallel.layout import Layout
+from pdle.parallel.lowrank import LowRank
+from pdle.parallel.memory import gigabytes
+from pdle.parallel.pencil import Pencil
+
+MOST_UNKNOWNS = 3000
+"""The largest side of an equation that is solved whole."""
+
+
+def require_small(task: Task, method: str, most: int = MOST_UNKNOWNS) -> None:
+    """Refuse an equation that is too large to hold whole."""
+    n = max(task.equation.shape)
+    if n > most:
+        raise InputError(
+            f"{method} takes at most {most} unknowns, and {n} would need about "
+            f'{gigabytes(16 * 8 * n**2)} of memory; method="galerkin" has no such limit'
+        )
+
+
+def gathered(task: Task) -> DenseEquation:
+    """Return the task's equation whole, on every rank."""
+    sides = [_side(pencil) for pencil in dict.fromkeys(task.pencils)]
+    terms = _term(task.equation.source), _term(task.equation.initial)
+    return DenseEquation(sides[0], sides[-1], *terms)
+
+
+def solve_whole(
+    task: Task, equation: DenseEquation, formula: Formula, floor: float, between: bool = True
+) -> Trajectory:
+    """Return a formula's solution, with errors measured against max(‖X(t)‖, floor).
+
+    Without `between`, only the values at the task's times are kept, and they are compressed.
+    """
+    monotone, real = task.equation.is_monotone, task.equation.dtype.kind == "f"
+
+    def compute() -> tuple:
+        solution, *rest = verified(
+            formula, equation, task.times, task.tol, floor, monotone, between
+        )
+        if not between:
+            solution = sampled(solution, task.times, real, task.equation.is_lyapunov)
+        return solution.left, replace(solution.flow), solution.right, *rest
+
+    with task.tracker.phase("small problem"):
+        U, flow, V, accuracy, errors = decide(task.equation.comm, compute)
+    left = _basis(U, task.pencils[0].layout)
+    right = left if task.equation.is_lyapunov else _basis(V, task.pencils[1].layout)
+    task.tracker.progress("whole space", max(task.equation.shape), errors.max())
+    return Trajectory(left, right, flow, task.times, errors, accuracy if between else None)
+
+
+def _side(pencil: Pencil) -> DenseSide:
+    M = None if pencil.M.is_identity else pencil.M.whole().toarray()
+    return DenseSide(pencil.A.whole().toarray(), M, pencil.is_hermitian)
+
+
+def _term(X: LowRank) -> Term:
+    return np.asarray(X.left), X.core, np.asarray(X.right)
+
+
+def _basis(U: Matrix | None, layout: Layout) -> Basis:
+    if U is None:
+        return Basis(
+            np.eye(layout.count, layout.n, layout.mine.start), layout, gram=np.eye(layout.n)
+        )
+    return Basis(U[layout.mine].copy(), layout)

@@ -1,0 +1,153 @@
+"""Tall arrays distributed by rows."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from pdle.dense.arrays import Matrix, adjoint, gram_root, hermitian_part
+from pdle.errors import InputError
+from pdle.parallel.collective import decide
+from pdle.parallel.layout import Layout
+
+_ROWS_AT_ONCE = 8192
+
+
+class Block:
+    """A tall array, or a long vector, whose rows are shared out over the ranks."""
+
+    def __init__(self, local: Matrix, layout: Layout) -> None:
+        self._local = local
+        self.layout = layout
+
+    @property
+    def local(self) -> Matrix:
+        """This rank's rows."""
+        return self._local
+
+    @property
+    def rows(self) -> range:
+        """The global numbers of this rank's rows."""
+        return range(self.layout.mine.start, self.layout.mine.stop)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The global shape."""
+        return (self.layout.n, *self._local.shape[1:])
+
+    @property
+    def dtype(self) -> np.dtype:
+        """float64 or complex128."""
+        return self._local.dtype
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Matrix:
+        """Gather the whole array on every rank. Collective."""
+        return np.asarray(self.layout.gather(self.local), dtype)
+
+    def __repr__(self) -> str:
+        return f"<Block of shape {self.shape}, with {self.rows} here>"
+
+    def to_petsc(self) -> Any:
+        """Return a new `Vec`, or dense `Mat`, in the same row layout. Collective."""
+        if not np.can_cast(self.dtype, PETSc.ScalarType, "same_kind"):
+            raise InputError("this PETSc is real and cannot hold a complex block; use its .local")
+        rows, comm = (self.layout.count, self.layout.n), self.layout.comm
+        if len(self.shape) == 1:
+            vector = PETSc.Vec().createMPI(rows, comm=comm)
+            vector.array[:] = self.local
+            return vector
+        matrix = PETSc.Mat().createDense((rows, (PETSc.DECIDE, self.shape[1])), comm=comm)
+        matrix.setUp()
+        if self.local.size:
+            matrix.getDenseArray()[:] = self.local
+        matrix.assemble()
+        return matrix
+
+
+class Wide:
+    """A wide array, such as the output matrix C, held as the tall `Block` H of its adjoint."""
+
+    def __init__(self, H: Block) -> None:
+        self.H = H
+        self.layout = H.layout
+        self.shape = H.shape[::-1]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Matrix:
+        """Gather the whole array on every rank. Collective."""
+        return np.asarray(adjoint(np.asarray(self.H)), dtype)
+
+
+class Basis(Block):
+    """A read-only `Block` that many results share, with the small matrices that measure it.
+
+    It takes `local` over. With a square `mix` it stands for local · mix, which is formed in place
+    when the rows are first asked for: traces and norms need the `gram` matrix alone.
+    """
+
+    def __init__(
+        self, local: Matrix, layout: Layout, mix: Matrix | None = None, gram: Matrix | None = None
+    ) -> None:
+        super().__init__(local, layout)
+        self._mix = mix
+        self._gram = gram
+
+    @property
+    def local(self) -> Matrix:
+        """This rank's rows, read-only."""
+        if self._mix is not None:
+            mix_columns(self._local, self._mix)
+            self._mix = None
+        view = self._local.view()
+        view.flags.writeable = False
+        return view
+
+    @cached_property
+    def gram(self) -> Matrix:
+        """Vᴴ V. Collective."""
+        if self._gram is not None:
+            return self._gram
+        return hermitian_part(self.layout.inner(self.local, self.local))
+
+    @cached_property
+    def triangle(self) -> Matrix:
+        """An R with V = Q R for some orthonormal Q, right down to rounding. Collective."""
+        gram = self._gram
+        if gram is not None:
+            root = decide(self.layout.comm, lambda: _root_if_accurate(gram))
+            if root is not None:
+                return root
+        R = np.zeros((0, self.shape[1]), self.dtype)
+        for start in range(0, self.layout.count, _ROWS_AT_ONCE):  # by parts, to copy little
+            R = np.linalg.qr(np.vstack([R, self.local[start : start + _ROWS_AT_ONCE]]), mode="r")
+        if self.layout.comm.size == 1:
+            return R
+        parts = self.layout.comm.gather(R)
+        return decide(self.layout.comm, lambda: np.linalg.qr(np.vstack(parts or []), mode="r"))
+
+
+def qr(local: Matrix, layout: Layout) -> tuple[Matrix, Matrix]:
+    """Return the local rows of Q, and R, of a thin QR factorisation of any rank. Collective."""
+    Q, R = np.linalg.qr(local)
+    if layout.comm.size == 1:
+        return Q, R
+    parts = layout.comm.allgather(R)
+    top, R = decide(layout.comm, lambda: tuple(np.linalg.qr(np.vstack(parts))))
+    first = sum(len(part) for part in parts[: layout.comm.rank])
+    return Q @ top[first : first + Q.shape[1]], R
+
+
+def mix_columns(local: Matrix, mix: Matrix) -> None:
+    """Overwrite `local` with local · mix, without a second array of its size."""
+    for start in range(0, len(local), _ROWS_AT_ONCE):
+        rows = local[start : start + _ROWS_AT_ONCE]
+        rows[:] = (mix.T @ rows.T).T
+
+
+def _root_if_accurate(gram: Matrix) -> Matrix | None:
+    """Return a root of the Gram matrix if its columns are far enough from dependent for that."""
+    lengths = np.sqrt(gram.diagonal().real)
+    if not lengths.size or not lengths.all():
+        return None
+    values = np.linalg.eigvalsh(gram / lengths / adjoint(lengths[None]))
+    return gram_root(gram) if values[0] > 1e-3 * values[-1] else None

@@ -1,0 +1,185 @@
+"""One sparse direct factorisation by PETSc, of a real or complex matrix on any PETSc build."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from pdle.dense.arrays import Matrix
+from pdle.errors import Error, InputError
+from pdle.parallel.layout import Layout
+from pdle.parallel.sparse import Sparse
+from pdle.parallel.startup import default_options
+
+PETSC_IS_COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
+
+_PACKAGE_OPTIONS: dict[str, dict[str, object]] = {
+    # Supernodes factorise fastest, but a few right-hand sides solve up to five times faster with
+    # plain columns. The LLᴴ form is the one that fails on an indefinite matrix, as it should.
+    "cholmod": {
+        "mat_cholmod_factor": "supernodal",
+        "mat_cholmod_final_asis": 0,
+        "mat_cholmod_final_super": 0,
+        "mat_cholmod_final_resymbol": 1,
+        "mat_cholmod_final_ll": 1,
+        "mat_cholmod_print": 0,
+    },
+    # Without ICNTL(13), ScaLAPACK takes the last block and the count of negative pivots is short.
+    "mumps": {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_14": 100},
+    "petsc": {"pc_factor_mat_ordering_type": "nd"},
+}
+_ZERO_PIVOT = (71, 81)  # PETSC_ERR_MAT_LU_ZRPVT and PETSC_ERR_MAT_CH_ZRPVT
+
+
+class Factorization:
+    """Solves with K: by Cholesky if K is Hermitian and turns out definite, and else by LU.
+
+    Everything here is collective on K's communicator. A singular K gives solutions that are huge
+    or not finite; it is for the caller to look.
+    """
+
+    def __init__(self, K: Sparse, hermitian: bool, prefix: str) -> None:
+        self._prefix = prefix
+        self._is_complex = K.dtype.kind == "c"
+        # Few packages factorise a complex Hermitian matrix, but its real form is symmetric.
+        self._doubled = self._is_complex and (hermitian or not PETSC_IS_COMPLEX)
+        self._matrix = petsc_matrix(_real_form(K) if self._doubled else K)
+        self._pc: Any = None
+        self._factor: Any = None
+        self.is_definite = hermitian and self._factorize("cholesky")
+        self._is_usable = self.is_definite if hermitian else self._factorize("lu")
+        self._awaits_lu = hermitian and not self.is_definite  # a test of definiteness needs none
+
+    def solve(self, rhs: Matrix, adjoint: bool = False) -> Matrix:
+        """Return the local rows of K⁻¹ rhs, or of K⁻ᴴ rhs."""
+        if self._awaits_lu:
+            self._is_usable, self._awaits_lu = self._factorize("lu"), False
+        if not self._is_usable:
+            return np.full(rhs.shape, np.nan, complex if self._is_complex else rhs.dtype)
+        transpose, width = adjoint and not self.is_definite, rhs.shape[1]
+        if self._doubled:
+            pairs = np.stack([rhs.real, rhs.imag], axis=1).reshape(2 * len(rhs), width)
+            solved = self._solve(pairs, transpose).real
+            return solved[0::2] + 1j * solved[1::2]
+        if self._is_complex:
+            return self._solve(rhs.conj(), True).conj() if transpose else self._solve(rhs, False)
+        if np.iscomplexobj(rhs):
+            solved = self._solve(np.hstack([rhs.real, rhs.imag]), transpose).real
+            return solved[:, :width] + 1j * solved[:, width:]
+        return self._solve(rhs, transpose).real
+
+    def destroy(self) -> None:
+        """Free the factors, which Python would not do for a parallel object."""
+        self._release()
+        self._matrix.destroy()
+
+    def _release(self) -> None:
+        for held in (self._factor, self._pc):
+            if held is not None:
+                held.destroy()
+        self._factor = self._pc = None
+
+    def _factorize(self, kind: str) -> bool:
+        """Factorise, and tell whether that went through with acceptable pivots."""
+        self._release()
+        self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, kind == "cholesky")
+        prefix, comm = f"{self._prefix}{kind}_", self._matrix.comm
+        package = PETSc.Options(prefix).getString("pc_factor_mat_solver_type", "")
+        package = package or _best_package(kind, comm.size)
+        pc = self._pc = PETSc.PC().create(comm)
+        pc.setOptionsPrefix(prefix)
+        pc.setType(kind)
+        pc.setFactorSolverType(package)
+        pc.setOperators(self._matrix)
+        with default_options(prefix, _PACKAGE_OPTIONS.get(package, {})):
+            try:
+                pc.setFromOptions()
+                pc.setUp()
+            except PETSc.Error as error:
+                if error.ierr in _ZERO_PIVOT:
+                    return False
+                raise _failure(package, prefix, f"PETSc error {error.ierr}") from error
+        if pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
+            raise _failure(package, prefix, "out of memory")
+        if pc.getFailedReason():
+            return False
+        self._factor = pc.getFactorMatrix()
+        return kind == "lu" or package == "cholmod" or self._negative_pivots(package) == 0
+
+    def _negative_pivots(self, package: str) -> int:
+        if package == "mumps":
+            return int(self._factor.getMumpsInfog(12))
+        negative, zero, _ = self._factor.getInertia()
+        return int(negative + zero)
+
+    def _solve(self, rhs: Matrix, transpose: bool) -> Matrix:
+        rhs = np.asfortranarray(rhs, PETSc.ScalarType)
+        solution = np.empty_like(rhs)
+        if not transpose:
+            with _wrapped(self._matrix, rhs) as B, _wrapped(self._matrix, solution) as X:
+                self._factor.matSolve(B, X)
+            return solution
+        x, b = self._matrix.createVecs()
+        for column in range(rhs.shape[1]):
+            b.array[:] = rhs[:, column]
+            self._factor.solveTranspose(b, x)
+            solution[:, column] = x.array_r
+        x.destroy()
+        b.destroy()
+        return solution
+
+
+def petsc_matrix(K: Sparse) -> Any:
+    """Return K as a new AIJ `Mat`, with every diagonal entry stored. Collective."""
+    layout, rows = K.layout, K.rows
+    if not rows.diagonal(layout.mine.start).all():
+        entries, mine = rows.tocoo(), np.arange(layout.count)
+        where = (np.r_[entries.row, mine], np.r_[entries.col, mine + layout.mine.start])
+        rows = sp.csr_array((np.r_[entries.data, 0.0 * mine], where), shape=rows.shape)
+    if not rows.has_sorted_indices:
+        rows = rows.sorted_indices()
+    arrays = (
+        rows.indptr.astype(PETSc.IntType, copy=False),
+        rows.indices.astype(PETSc.IntType, copy=False),
+        rows.data.astype(PETSc.ScalarType, copy=False),
+    )
+    sizes = (layout.count, layout.n)
+    return PETSc.Mat().createAIJ((sizes, sizes), csr=arrays, comm=layout.comm)
+
+
+@contextmanager
+def _wrapped(like: Any, local: Matrix) -> Iterator[Any]:
+    """Lend a local array in column order to PETSc as a dense `Mat` with the rows of `like`."""
+    sizes = (like.getSizes()[0], (PETSc.DECIDE, local.shape[1]))
+    dense = PETSc.Mat().createDense(sizes, array=local, comm=like.comm)
+    yield dense
+    dense.destroy()
+
+
+def _real_form(K: Sparse) -> Sparse:
+    """Return the real matrix that acts on interleaved real and imaginary parts as K does."""
+    rows = sp.kron(K.rows.real, [[1, 0], [0, 1]], "coo") + sp.kron(
+        K.rows.imag, [[0, -1], [1, 0]], "coo"
+    )
+    return Sparse(rows, Layout(K.layout.comm, tuple(2 * row for row in K.layout.offsets)))
+
+
+def _best_package(kind: str, ranks: int) -> str:
+    serial = "cholmod" if kind == "cholesky" else "umfpack"
+    if ranks == 1 and PETSc.Sys.hasExternalPackage("suitesparse"):
+        return serial
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        return "mumps"
+    if ranks > 1:
+        raise InputError("this PETSc has no MUMPS, so it cannot factorise on a team of ranks")
+    return "petsc"
+
+
+def _failure(package: str, prefix: str, cause: str) -> Error:
+    return InputError(
+        f"the sparse factorisation by {package} failed ({cause}); use more memory or more ranks, "
+        f"or another package with -{prefix}pc_factor_mat_solver_type"
+    )

@@ -1,0 +1,236 @@
+"""Users' matrices, checked, copied and distributed. Every function here is collective."""
+
+import math
+import zlib
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+from petsc4py import PETSc
+from scipy.sparse.linalg import LinearOperator
+
+from pdle.dense.arrays import Matrix
+from pdle.errors import InputError
+from pdle.parallel.block import Block, Wide
+from pdle.parallel.collective import require_same, together
+from pdle.parallel.layout import Layout
+from pdle.parallel.memory import require_memory
+from pdle.parallel.sparse import Sparse
+from pdle.parallel.startup import communicator
+
+Whole = Any
+"""A NumPy array or a SciPy CSR array, of doubles."""
+
+
+def home(comm: Any, **named: Any) -> MPI.Intracomm:
+    """Return the communicator of the distributed ones among `named`, else `comm` or the world."""
+    homes = {} if comm is None else {"comm": communicator(comm)}
+    for name, value in named.items():
+        if isinstance(value, list | tuple) and value:
+            value = value[0]
+        if isinstance(value, PETSc.Mat | PETSc.Vec):
+            if not value:
+                raise InputError(f"{name} is a PETSc object that was destroyed or never created")
+            homes[name] = communicator(value.comm)
+        elif isinstance(getattr(value, "layout", None), Layout):
+            homes[name] = value.layout.comm
+    first, found = next(iter(homes.items())) if homes else ("", communicator(None))
+    for name, other in homes.items():
+        if other != found:
+            raise InputError(
+                f"{name} and {first} have different communicators; make them on the same one, "
+                "and pass it as comm= to every LowRank"
+            )
+    kinds = [(name, value is None, is_distributed(value)) for name, value in named.items()]
+    require_same(found, "the arguments " + ", ".join(named), kinds)
+    return found
+
+
+def is_distributed(value: Any) -> bool:
+    """Tell whether each rank holds only some rows of `value`. Not collective."""
+    if isinstance(value, list | tuple):
+        return bool(value) and all(isinstance(item, PETSc.Vec) for item in value)
+    return isinstance(value, PETSc.Mat | PETSc.Vec | Block | Sparse)
+
+
+def whole(value: Any, name: str, comm: MPI.Intracomm) -> Whole:
+    """Return a matrix or a vector whole, in double precision, and the same on every rank.
+
+    The result may share memory with `value`.
+    """
+    if is_distributed(value):
+        rows, layout = _distributed(value, name, comm)
+        if sp.issparse(rows):
+            return sp.csr_array(sp.vstack(comm.allgather(rows)))
+        return layout.gather(rows)
+    with together(comm):
+        matrix = _numbers(value, name)
+    if comm.size > 1:
+        require_same(comm, name, _fingerprint(matrix))
+    return matrix
+
+
+def small(value: Any, name: str, comm: MPI.Intracomm) -> Matrix:
+    """Return a small matrix or vector as a new NumPy array on every rank."""
+    return _dense(whole(value, name, comm), name, comm)
+
+
+def square(value: Any, name: str, comm: MPI.Intracomm, like: tuple[str, Layout] | None) -> Sparse:
+    """Return a square matrix, in the layout of the matrix that `like` names if there is one."""
+    rows, layout = _rows(value, name, comm)
+    shape = (layout.n, *rows.shape[1:])
+    if len(shape) != 2 or shape[0] != shape[1] or not layout.n:
+        raise InputError(f"{name} must be a square matrix with at least one row, not {size(shape)}")
+    if like is not None and like[1].n != layout.n:
+        raise InputError(
+            f"{name} is {size(shape)} but {like[0]} is {size((like[1].n,) * 2)}; "
+            "they must have the same size"
+        )
+    if isinstance(value, Sparse) and (like is None or like[1] == layout):
+        return value
+    rows = sp.csr_array(rows, copy=True)
+    rows.eliminate_zeros()
+    if like is None or like[1] == layout:
+        return Sparse(rows, layout)
+    parts = [layout.cut(rows, like[1].rows_of(rank)) for rank in range(comm.size)]
+    return Sparse(sp.vstack(comm.alltoall(parts)), like[1])
+
+
+def columns(value: Any, name: str, comm: MPI.Intracomm, like: tuple[str, Layout] | None) -> Block:
+    """Return a new tall array or vector, with the rows of the square matrix that `like` names."""
+    rows, layout = _rows(value, name, comm)
+    shape = (layout.n, *rows.shape[1:])
+    if like is not None and like[1].n != layout.n:
+        raise mismatch(name, shape, 0, like)
+    target = layout if like is None else like[1]
+    return Block(target.adopt(_dense(rows, name, comm), layout), target)
+
+
+def adjoint_columns(value: Any, name: str, like: tuple[str, Layout]) -> Block:
+    """Return Cᴴ as a new tall array, for a wide C or a vector that is its one row."""
+    layout = like[1]
+    if isinstance(value, Wide):
+        return columns(value.H, f"{name}ᴴ", layout.comm, like)
+    if _is_long(value):
+        rows = columns(value, name, layout.comm, like).local.conj()
+        return Block(rows[:, None] if rows.ndim == 1 else rows, layout)
+    C = whole(value, name, layout.comm)
+    if C.shape[-1] != layout.n:
+        raise mismatch(name, C.shape, C.ndim - 1, like)
+    C = C.reshape(1, -1) if C.ndim == 1 else C
+    return Block(_dense(C[:, layout.mine].conj().T, name, layout.comm), layout)
+
+
+def mismatch(name: str, shape: tuple[int, ...], axis: int, like: tuple[str, Layout]) -> InputError:
+    """Return the error for a matrix whose `axis` is not as long as the one that `like` names."""
+    n, unit = like[1].n, "entries" if len(shape) == 1 else ("rows", "columns")[axis]
+    remedy = f"it needs {n}, one for each unknown"
+    if len(shape) == 2 and shape[1 - axis] == n:
+        remedy = f"{name} is {size(shape)}, so pass its transpose"
+    return InputError(f"{name} has {shape[axis]} {unit} but {like[0]} is {n} × {n}; {remedy}")
+
+
+def size(shape: tuple[int, ...]) -> str:
+    """Return a shape as messages print it."""
+    return " × ".join(map(str, shape)) if len(shape) == 2 else f"a vector of length {shape[0]}"
+
+
+def _is_long(value: Any) -> bool:
+    """Tell whether `value` is one or more distributed vectors, each of which is a row of C."""
+    if isinstance(value, Block):
+        return len(value.shape) == 1
+    return is_distributed(value) and isinstance(value, PETSc.Vec | list | tuple)
+
+
+def _rows(value: Any, name: str, comm: MPI.Intracomm) -> tuple[Whole, Layout]:
+    if is_distributed(value):
+        return _distributed(value, name, comm)
+    matrix = whole(value, name, comm)
+    layout = Layout.even(comm, matrix.shape[0])
+    return (matrix if comm.size == 1 else matrix[layout.mine]), layout
+
+
+def _distributed(value: Any, name: str, comm: MPI.Intracomm) -> tuple[Whole, Layout]:
+    if isinstance(value, PETSc.Mat):
+        rows = _petsc_rows(value, name)
+    elif isinstance(value, PETSc.Vec):
+        rows = value.array_r.copy()
+    elif isinstance(value, list | tuple):
+        if len({tuple(vector.getOwnershipRanges()) for vector in value}) > 1:
+            raise InputError(f"the vectors of {name} differ in size or layout; make them alike")
+        rows = np.column_stack([vector.array_r for vector in value])
+    else:
+        rows = value.local if isinstance(value, Block) else value.rows
+    with together(comm):
+        rows = _numbers(rows, name)
+    entries = rows.data if sp.issparse(rows) else rows
+    shares = comm.allgather((rows.shape[0], np.iscomplexobj(entries) and entries.imag.any()))
+    layout = Layout(comm, (0, *map(int, np.cumsum([count for count, _ in shares]))))
+    # A complex PETSc holds real data as complex numbers too.
+    is_complex = any(imaginary for _, imaginary in shares)
+    return (rows.astype(complex, copy=False) if is_complex else rows.real), layout
+
+
+def _petsc_rows(matrix: Any, name: str) -> Whole:
+    if not matrix.getType() or not matrix.isAssembled():
+        raise InputError(f"{name} is not assembled; call {name}.assemble() first")
+    kind, shape = matrix.getType(), (matrix.getLocalSize()[0], matrix.getSize()[1])
+    if kind in ("seqdense", "mpidense"):
+        return np.array(matrix.getDenseArray(readonly=True)) if all(shape) else np.zeros(shape)
+    if kind in ("shell", "python"):
+        raise InputError(f"{name} is matrix-free, but pdle needs its entries; assemble it")
+    plain = matrix if kind in ("seqaij", "mpiaij") else matrix.convert("aij", PETSc.Mat())
+    starts, indices, entries = plain.getValuesCSR()
+    if plain is not matrix:
+        plain.destroy()
+    return sp.csr_array((entries, indices, starts), shape=shape)
+
+
+def _numbers(value: Any, name: str) -> Whole:
+    """Return `value` as finite doubles with one or two axes. Not collective."""
+    if isinstance(value, LinearOperator):
+        raise InputError(f"{name} is matrix-free, but pdle needs its entries; assemble it")
+    if np.ma.is_masked(value):
+        raise InputError(f"{name} has masked entries; fill them in first")
+    try:
+        matrix: Whole = value if sp.issparse(value) else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not a matrix, for its rows differ in length") from error
+    if matrix.dtype.kind not in "biufc":
+        raise InputError(
+            f"{name} must hold numbers, as a NumPy array, a SciPy sparse matrix or a PETSc Mat; "
+            f"this {type(value).__name__} holds {matrix.dtype.name}"
+        )
+    if matrix.ndim not in (1, 2):
+        kind = "a scalar" if matrix.ndim == 0 else f"an array with {matrix.ndim} axes"
+        raise InputError(f"{name} must be a matrix, not {kind}; pass the whole of it")
+    # Small integer types wrap around when duplicate entries are summed, so convert them first.
+    matrix = matrix.astype(complex if matrix.dtype.kind == "c" else float, copy=False)
+    if sp.issparse(matrix):
+        matrix = matrix.toarray() if matrix.ndim == 1 else _canonical(sp.csr_array(matrix))
+    if not np.isfinite(matrix.data if sp.issparse(matrix) else matrix).all():
+        raise InputError(f"{name} holds NaN or infinity; check how it was assembled or read")
+    return matrix
+
+
+def _canonical(matrix: sp.csr_array) -> sp.csr_array:
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    return matrix
+
+
+def _fingerprint(matrix: Whole) -> tuple[Any, ...]:
+    parts = [matrix]
+    if isinstance(matrix, sp.csr_array):
+        parts = [matrix.data, matrix.indices.astype(np.int64), matrix.indptr.astype(np.int64)]
+    checksums = [zlib.crc32(np.ascontiguousarray(part).ravel().data) for part in parts]
+    return matrix.shape, matrix.dtype.name, checksums
+
+
+def _dense(matrix: Whole, name: str, comm: MPI.Intracomm) -> Matrix:
+    with together(comm):
+        needed = 4 * math.prod(matrix.shape) * matrix.dtype.itemsize
+        require_memory(needed, f"working with {name} as a dense array", "give it fewer columns")
+    return matrix.toarray() if isinstance(matrix, sp.sparray) else np.array(matrix)

@@ -1,0 +1,107 @@
+"""How rows are shared out over the ranks, and the reductions over them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from pdle.dense.arrays import Matrix, Vector, adjoint
+
+_RANDOM_CHUNK = 4096
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Rank r of `comm` holds the rows from `offsets[r]` up to `offsets[r + 1]`.
+
+    A "local" array holds this rank's rows of a tall one. Every method that takes one is collective.
+    """
+
+    comm: MPI.Intracomm
+    offsets: tuple[int, ...]
+
+    @classmethod
+    def even(cls, comm: MPI.Intracomm, n: int) -> "Layout":
+        """Share n rows out as PETSc does by default."""
+        share, extra = divmod(int(n), comm.size)
+        return cls(comm, tuple(r * share + min(r, extra) for r in range(comm.size + 1)))
+
+    @property
+    def n(self) -> int:
+        """The number of rows on all ranks."""
+        return self.offsets[-1]
+
+    @property
+    def count(self) -> int:
+        """The number of rows on this rank."""
+        return self.mine.stop - self.mine.start
+
+    @property
+    def mine(self) -> slice:
+        """This rank's rows."""
+        return self.rows_of(self.comm.rank)
+
+    def rows_of(self, rank: int) -> slice:
+        """Return the rows of a rank."""
+        return slice(self.offsets[rank], self.offsets[rank + 1])
+
+    def cut(self, local: Any, rows: slice) -> Any:
+        """Return the part of a local array that lies in the global `rows`. Not collective."""
+        start = self.mine.start
+        first, last = np.clip([rows.start - start, rows.stop - start], 0, self.count)
+        return local[first:last]
+
+    def sum(self, part: Any) -> Any:
+        """Return the sum of the ranks' parts, bit for bit the same on all."""
+        if self.comm.size == 1:
+            return part
+        part = np.array(part, order="C")
+        total = np.empty_like(part)
+        # MPI recommends, but does not promise, that Allreduce rounds alike on every rank.
+        self.comm.Reduce(part, total)
+        self.comm.Bcast(total)
+        return total[()]
+
+    def max(self, part: float) -> float:
+        """Return the largest of the ranks' numbers."""
+        return float(self.comm.allreduce(float(part), op=MPI.MAX))
+
+    def all(self, holds: Any) -> bool:
+        """Tell whether something holds on every rank."""
+        return bool(self.comm.allreduce(bool(holds), op=MPI.LAND))
+
+    def inner(self, V: Matrix, W: Matrix) -> Matrix:
+        """Return Vᴴ W for local V and W."""
+        return self.sum(adjoint(adjoint(W) @ V))
+
+    def norms(self, V: Matrix) -> Vector:
+        """Return the 2-norms of the columns of a local V."""
+        return np.sqrt(self.sum(np.einsum("ij,ij->j", V.conj(), V).real))
+
+    def gather(self, local: Matrix) -> Matrix:
+        """Return the whole array, as a new one, on every rank."""
+        whole = np.empty((self.n, *local.shape[1:]), local.dtype)
+        counts = np.diff(self.offsets) * int(np.prod(local.shape[1:]))
+        self.comm.Allgatherv(np.ascontiguousarray(local), [whole, counts])
+        return whole
+
+    def adopt(self, local: Matrix, old: "Layout") -> Matrix:
+        """Return the local rows, in this layout, of an array that is held in the `old` one."""
+        if old == self:
+            return local
+        parts = [old.cut(local, self.rows_of(rank)) for rank in range(self.comm.size)]
+        return np.concatenate(self.comm.alltoall(parts))
+
+    def random(self, columns: int, seed: int) -> Matrix:
+        """Return local rows of a standard normal array that no layout changes. Not collective."""
+        chunks = range(self.mine.start // _RANDOM_CHUNK, self.mine.stop // _RANDOM_CHUNK + 1)
+        drawn = np.concatenate(
+            [
+                np.random.default_rng([seed, chunk]).standard_normal(
+                    (min(_RANDOM_CHUNK, self.n - chunk * _RANDOM_CHUNK), columns)
+                )
+                for chunk in chunks
+            ]
+        )
+        return drawn[self.mine.start % _RANDOM_CHUNK :][: self.count]

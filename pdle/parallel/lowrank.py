@@ -1,0 +1,286 @@
+"""Matrices held as left · core · rightᴴ."""
+
+from functools import cached_property
+from numbers import Integral, Number
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from pdle.dense.arrays import (
+    EPS,
+    Matrix,
+    Vector,
+    adjoint,
+    frobenius,
+    hermitian_part,
+    is_diagonal,
+    largest,
+)
+from pdle.errors import InputError
+from pdle.parallel import inputs
+from pdle.parallel.block import Basis, Block, qr
+from pdle.parallel.collective import decide, require_same, together
+from pdle.parallel.layout import Layout
+from pdle.parallel.memory import require_memory
+from pdle.parallel.startup import one_thread
+
+Allowance = tuple[float, float]
+"""(tol, floor): the matrix may err by tol · max(its norm, floor)."""
+
+EXACT: Allowance = (1e-13, 0.0)
+
+
+class LowRank:
+    """The matrix left · core · rightᴴ, with `left` and `right` distributed by rows.
+
+    `core` defaults to the identity and `right` to `left`. Every method is collective, and none
+    but `dense` forms the whole matrix.
+    """
+
+    __array_ufunc__ = None  # so that a NumPy number times X comes here, and does not densify X
+
+    def __init__(self, left: Any, core: Any = None, right: Any = None, *, comm: Any = None) -> None:
+        comm = inputs.home(comm, left=left, right=right)
+        U = _basis(left, "left", comm)
+        V = U if right is None else _basis(right, "right", comm)
+        needed = (U.shape[1], V.shape[1])
+        S = np.eye(needed[0]) if core is None else inputs.small(core, "core", comm)
+        if S.shape != needed:
+            raise InputError(
+                f"left has {needed[0]} columns and right {needed[1]}, so they need a core of "
+                f"{inputs.size(needed)}" + ("" if core is None else f", not {inputs.size(S.shape)}")
+            )
+        self._hold(U, S, V, EXACT)
+
+    @classmethod
+    def _of(cls, left: Basis, core: Matrix, right: Basis, allowed: Allowance = EXACT) -> "LowRank":
+        """Wrap parts that are checked already."""
+        X = cls.__new__(cls)
+        X._hold(left, core, right, allowed)
+        return X
+
+    def _hold(self, left: Basis, core: Matrix, right: Basis, allowed: Allowance) -> None:
+        self.left, self.core, self.right = left, core.view(), right
+        self.core.flags.writeable = False
+        self._allowed = allowed
+
+    @property
+    def layout(self) -> Layout:
+        """How the rows are shared out."""
+        return self.left.layout
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of the whole matrix."""
+        return self.left.shape[0], self.right.shape[0]
+
+    @property
+    def dtype(self) -> np.dtype:
+        """float64 or complex128."""
+        return np.result_type(self.left.dtype, self.core.dtype, self.right.dtype)
+
+    @property
+    def rank(self) -> int:
+        """The numerical rank: how many singular values stand out from the rounding errors."""
+        return int(self._significant(self._singular_values).sum())
+
+    def __repr__(self) -> str:
+        return (
+            f"<LowRank of {inputs.size(self.shape)}, with a core of {inputs.size(self.core.shape)}>"
+        )
+
+    @one_thread
+    def trace(self) -> float | complex:
+        """Return the trace, which is real for a real or a Hermitian matrix."""
+        self._require_square("a trace")
+        shared = self.right is self.left
+        gram = self.left.gram if shared else self.layout.inner(self.left.local, self._right_rows())
+        trace = decide(self.layout.comm, lambda: np.vdot(gram, self.core).item())
+        return trace.real if isinstance(trace, complex) and self._is_hermitian else trace
+
+    def norm(self, ord: int | str = 2) -> float:
+        """Return the 2-norm, or the Frobenius norm for "fro"."""
+        if ord not in (2, "fro"):
+            raise InputError(f'ord must be 2 or "fro", not {ord!r}')
+        return (largest if ord == 2 else frobenius)(self._singular_values)
+
+    def __add__(self, other: "LowRank") -> "LowRank":
+        if not isinstance(other, LowRank):
+            return NotImplemented
+        if other.shape != self.shape:
+            shapes = inputs.size(self.shape), inputs.size(other.shape)
+            raise InputError("cannot add or subtract matrices of {} and {}".format(*shapes))
+        allowed = (max(self._allowed[0], other._allowed[0]), self._allowed[1] + other._allowed[1])
+        if other.left is self.left and other.right is self.right:
+            return LowRank._of(self.left, self.core + other.core, self.right, allowed)
+        inputs.home(None, X=self, Y=other)
+        left = _joined(self.left, other.left)
+        shared = self.right is self.left and other.right is other.left
+        right = left if shared else _joined(self.right, other.right)
+        return LowRank._of(left, block_diag(self.core, other.core), right, allowed)
+
+    def __sub__(self, other: "LowRank") -> "LowRank":
+        return self + -other if isinstance(other, LowRank) else NotImplemented
+
+    def __neg__(self) -> "LowRank":
+        return -1.0 * self
+
+    def __mul__(self, factor: Any) -> "LowRank":
+        if not isinstance(factor, Number):
+            return NotImplemented
+        c: Any = inputs.small([factor], "the factor", self.layout.comm)[0]
+        tol, floor = self._allowed
+        return LowRank._of(self.left, c * self.core, self.right, (tol, abs(c) * floor))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> "LowRank":
+        return self * (1 / divisor) if isinstance(divisor, Number) else NotImplemented  # type: ignore[operator]
+
+    @one_thread
+    def __matmul__(self, V: Any) -> Block:
+        layout = self.right.layout
+        inputs.home(None, X=self, V=V)
+        operand = inputs.columns(V, "V", layout.comm, ("Xᴴ X", layout)).local
+        return Block(
+            self.left.local @ (self.core @ layout.inner(self.right.local, operand)), self.layout
+        )
+
+    @one_thread
+    def diagonal(self) -> Block:
+        """Return the diagonal: of a covariance, the variance of each unknown."""
+        self._require_square("a diagonal")
+        entries = np.einsum("ij,ij->i", self.left.local @ self.core, self._right_rows().conj())
+        return Block(entries.real if self._is_hermitian else entries, self.layout)
+
+    @one_thread
+    def observe(self, C: Any) -> Matrix:
+        """Return C X Cᴴ: of a covariance, that of the outputs y = C x."""
+        self._require_square("C X Cᴴ")
+        inputs.home(None, X=self, C=C)
+        outputs = inputs.adjoint_columns(C, "C", ("X", self.layout)).local
+        left = self.layout.inner(outputs, self.left.local)
+        shared = self.right is self.left
+        right = left if shared else self.layout.inner(outputs, self._right_rows())
+        Y = decide(self.layout.comm, lambda: left @ self.core @ adjoint(right))
+        return hermitian_part(Y) if self._is_hermitian else Y
+
+    @one_thread
+    def eigh(self, k: int | None = None) -> tuple[Vector, Block]:
+        """Return the k largest eigenvalues, descending, and orthonormal eigenvectors.
+
+        They are those on the range of the factors, so there are at most as many as the factors
+        have columns. The default is the `rank` eigenvalues that are not rounding errors.
+        """
+        if k is not None:
+            _require_count(k, "k", self.layout)
+        X = self._with_one_factor("eigh")
+        Q, R = qr(X.left.local, X.layout)
+        values, U = decide(X.layout.comm, lambda: tuple(np.linalg.eigh(R @ X.core @ adjoint(R))))
+        values, U = values[::-1], U[:, ::-1]
+        chosen = self._significant(values) if k is None else slice(k)
+        return values[chosen], Block(Q @ U[:, chosen], X.layout)
+
+    @one_thread
+    def factor(self) -> Block:
+        """Return Z with X = Z Zᴴ, dropping negative eigenvalues within the solve's tolerance."""
+        weights = self.core.diagonal().real
+        if self._is_hermitian and is_diagonal(self.core) and (weights >= 0).all():
+            # An eigendecomposition would lose the singular values of Z below √ε.
+            kept = weights > 0
+            return Block(self.left.local[:, kept] * np.sqrt(weights[kept]), self.layout)
+        values, vectors = self.eigh()
+        if values.size and values[-1] < -self._slack(largest(values)):
+            raise InputError(
+                f"X is not positive semidefinite: its eigenvalues run from {values[-1]:.3g} to "
+                f"{values[0]:.3g}, so it has no factor; use eigh(), or .left and .core"
+            )
+        kept = values > 0
+        return Block(vectors.local[:, kept] * np.sqrt(values[kept]), self.layout)
+
+    @one_thread
+    def dense(self) -> Matrix:
+        """Return the whole matrix, on every rank."""
+        with together(self.layout.comm):
+            needed = self.shape[0] * self.shape[1] * self.dtype.itemsize
+            remedy = "use diagonal(), observe(C) or X @ V for the entries that you need"
+            require_memory(needed, f"a dense matrix of {inputs.size(self.shape)}", remedy)
+        X = self.layout.gather(self.left.local @ self.core @ adjoint(np.asarray(self.right)))
+        if self._is_hermitian:
+            X += adjoint(X)
+            X /= 2
+        return X
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Matrix:
+        return np.asarray(self.dense(), dtype)
+
+    @cached_property
+    def _is_hermitian(self) -> bool:
+        """Whether the matrix is Hermitian by its form, which takes no communication to see."""
+        S = self.core
+        return self.right is self.left and largest(S - adjoint(S)) <= 8 * EPS * largest(S)
+
+    @cached_property
+    @one_thread
+    def _singular_values(self) -> Vector:
+        left, right, hermitian = self.left.triangle, self.right.triangle, self._is_hermitian
+
+        def compute() -> Vector:
+            small = left @ self.core @ adjoint(right)
+            if not small.size:
+                return np.zeros(0)
+            return np.linalg.svd(small, compute_uv=False, hermitian=hermitian)
+
+        return decide(self.layout.comm, compute)
+
+    def _slack(self, norm: float) -> float:
+        return max(self._allowed[0], EXACT[0]) * max(norm, self._allowed[1])
+
+    def _significant(self, values: Vector) -> Vector:
+        return np.abs(values) > max(*self.core.shape, 16) * EPS * largest(values)
+
+    def _right_rows(self) -> Matrix:
+        return self.layout.adopt(self.right.local, self.right.layout)
+
+    def _require_square(self, what: str) -> None:
+        if self.shape[0] != self.shape[1]:
+            raise InputError(f"{what} needs a square matrix, and X is {inputs.size(self.shape)}")
+
+    def _with_one_factor(self, user: str, name: str = "X") -> "LowRank":
+        """Return this Hermitian matrix with `right` the same as `left`, or refuse it."""
+        if self._is_hermitian:
+            return self
+        self._require_square(user)
+        flipped = LowRank._of(self.right, adjoint(self.core), self.left)
+        if (self - flipped).norm() > 2 * self._slack(self.norm()):
+            raise InputError(
+                f"{user} needs a Hermitian matrix, and {name} is not; use ({name} + {name}ᴴ) / 2 "
+                "if that is what you mean, or a Sylvester equation"
+            )
+        if self.right is self.left:
+            return LowRank._of(self.left, hermitian_part(self.core), self.left, self._allowed)
+        # X = P X P for the projector P on the range of `left`.
+        Q, R = qr(self.left.local, self.layout)
+        core = R @ self.core @ self.layout.inner(self._right_rows(), Q)
+        basis = Basis(Q, self.layout)
+        core = decide(self.layout.comm, lambda: hermitian_part(core))
+        return LowRank._of(basis, core, basis, self._allowed)
+
+
+def _basis(value: Any, name: str, comm: Any) -> Basis:
+    if isinstance(value, Basis):
+        return value
+    block = inputs.columns(value, name, comm, None)
+    return Basis(block.local[:, None] if block.local.ndim == 1 else block.local, block.layout)
+
+
+def _joined(first: Basis, second: Basis) -> Basis:
+    layout = first.layout
+    return Basis(np.hstack([first.local, layout.adopt(second.local, second.layout)]), layout)
+
+
+def _require_count(count: Any, name: str, layout: Layout) -> None:
+    require_same(layout.comm, name, count)
+    if not isinstance(count, Integral) or int(count) < 0:
+        raise InputError(f"{name} must be a whole number, not negative; it is {count!r}")

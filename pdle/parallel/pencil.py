@@ -1,0 +1,115 @@
+"""The pair (A, M) of M x' = A x, and all solves with it."""
+
+import copy
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from pdle.dense.arrays import Matrix, largest
+from pdle.errors import InputError
+from pdle.parallel.shifted import MASS, DirectSolver
+from pdle.parallel.sparse import Sparse
+from pdle.parallel.tracker import Tracker
+
+SINGULAR = 1e14
+"""The condition number, in the best units, past which a matrix counts as singular."""
+
+
+class Pencil:
+    """A and M, with the factorisations of σM − A, which last to the end of its `with` block.
+
+    F stands for M⁻¹A. Tall arrays come and go as local rows, and every method is collective.
+    """
+
+    def __init__(self, A: Sparse, M: Sparse, prefix: str, tracker: Tracker) -> None:
+        self.A, self.M = A, M
+        self.layout = A.layout
+        self.dtype = np.result_type(A.dtype, M.dtype)
+        self.prefix, self.tracker = prefix, tracker
+        self._solver = DirectSolver(A, M, prefix, tracker)
+        self._is_adjoint = False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._solver.release()
+
+    def adjoint(self) -> "Pencil":
+        """Return the pencil (Aᴴ, Mᴴ), which shares this one's factorisations."""
+        twin = copy.copy(self)
+        twin.A, twin.M, twin._is_adjoint = self.A.H, self.M.H, not self._is_adjoint
+        return twin
+
+    @cached_property
+    def mass_is_definite(self) -> bool:
+        """Whether M is Hermitian positive definite, and so gives an inner product."""
+        return self.M.is_identity or (self.M.is_hermitian and self._solver.definite([MASS])[0])
+
+    @property
+    def is_hermitian(self) -> bool:
+        """Whether A is Hermitian and M definite, so that F has real, orthogonal modes."""
+        return self.A.is_hermitian and self.mass_is_definite
+
+    @cached_property
+    def rate(self) -> float:
+        """The order of magnitude of ‖F‖, from the rows of A and M."""
+        return self.layout.max(largest(self.A.row_sums / self.M.row_sums))
+
+    def solve(self, shifts: Sequence[complex], blocks: Sequence[Matrix]) -> list[Matrix]:
+        """Return (σM − A)⁻¹ W for each shift σ and its block W, different shifts at once.
+
+        At an eigenvalue the solution is huge or not finite.
+        """
+        if self._is_adjoint:
+            shifts = [shift.conjugate() for shift in shifts]
+        return self._solver.solve(shifts, blocks, self._is_adjoint)
+
+    def solve_mass(self, W: Matrix) -> Matrix:
+        """Return M⁻¹ W."""
+        return W if self.M.is_identity or not W.shape[1] else self.solve([MASS], [W])[0]
+
+    def prepare(self, shifts: Sequence[complex]) -> None:
+        """Factorise M and these shifts side by side, before they are asked for one by one."""
+        self._solver.definite([*shifts] if self.M.is_identity else [MASS, *shifts])
+
+    def release(self, shifts: Sequence[complex]) -> None:
+        """Free the factorisations of shifts that will not be used again."""
+        self._solver.release([s.conjugate() for s in shifts] if self._is_adjoint else shifts)
+
+    def is_bounded_by(self, rate: float) -> bool:
+        """Tell whether all solutions of M x' = A x grow slower than e^{rate·t} in the M-norm."""
+        if not self.mass_is_definite:
+            return False
+        if self.A.is_hermitian:
+            return self._solver.definite([rate])[0]
+        part = Sparse((self.A.rows + self.A.H.rows) / 2, self.layout)
+        with Pencil(part, self.M, self.prefix, self.tracker) as symmetric:
+            return symmetric._solver.definite([rate])[0] and not symmetric.is_singular(rate)
+
+    def is_singular(self, shift: float) -> bool:
+        """Tell whether σM − A, or M for an infinite shift, is singular to working precision.
+
+        A factorisation does not say: rounding leaves it a tiny pivot. Two steps of the power
+        method on |K⁻¹| |K| do, whatever the units of the unknowns and of the equations.
+        """
+        moduli = abs(self.M.rows) if shift == MASS else abs(shift * self.M.rows) + abs(self.A.rows)
+        K, signs = Sparse(moduli, self.layout), self.layout.random(2, seed=1)
+        x = self.solve([shift], [signs * K.row_sums[:, None]])[0]
+        if not self.layout.all(np.isfinite(x).all()):
+            return True
+        x = x / self.layout.max(largest(x))
+        x = self.solve([shift], [signs[:, ::-1] * (K @ np.abs(x))])[0]
+        return not self.layout.all((np.abs(x) < SINGULAR).all())
+
+    def require_regular_mass(self, name: str = "M") -> None:
+        """Refuse a singular mass matrix."""
+        if self.M.is_identity:
+            return
+        if not self.layout.all(self.M.row_sums.all()) or self.is_singular(MASS):
+            raise InputError(
+                f"{name} is singular, so the model has algebraic constraints, which pdle does not "
+                f"solve; eliminate them first, so that {name} is invertible"
+            )

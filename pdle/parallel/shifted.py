@@ -1,0 +1,105 @@
+"""The factorisations of σM − A for the shifts σ in use, shared out over teams of ranks."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from petsc4py import PETSc
+
+from pdle.dense.arrays import Matrix
+from pdle.parallel.collective import together
+from pdle.parallel.factorization import Factorization
+from pdle.parallel.sparse import Sparse
+from pdle.parallel.teams import Teams
+from pdle.parallel.tracker import Tracker
+
+MASS = np.inf
+"""The shift that stands for M itself."""
+
+NONZEROS_PER_RANK = 8_000_000
+"""A team has enough ranks that none holds more of A than this."""
+
+MOST_KEPT = 24
+"""A team keeps the factorisations of this many shifts, and frees the longest unused first."""
+
+
+class DirectSolver:
+    """Solves with σM − A by factorisations that are reused. Every method is collective."""
+
+    def __init__(self, A: Sparse, M: Sparse, prefix: str, tracker: Tracker) -> None:
+        self._prefix, self._tracker = prefix, tracker
+        self._hermitian = {"A": A.is_hermitian, "M": M.is_hermitian}
+        needed = -(-int(A.layout.sum(A.rows.nnz)) // NONZEROS_PER_RANK)
+        self._teams = Teams(A.layout, PETSc.Options(prefix).getInt("team_size", needed))
+        self._A, self._M = self._teams.copy(A), self._teams.copy(M)
+        self._owners: dict[complex, int] = {}  # on every rank, the longest unused first
+        self._factors: dict[complex, Factorization] = {}  # those of this team
+
+    def definite(self, shifts: Sequence[complex]) -> list[bool]:
+        """Tell for each shift whether σM − A is Hermitian positive definite."""
+        self._assign(shifts, [1] * len(shifts))
+        with together(self._teams.everyone.comm):
+            found = [self._is_mine(shift) and self._factor(shift).is_definite for shift in shifts]
+        return [bool(votes) for votes in self._teams.everyone.sum(np.array(found, int))]
+
+    def solve(
+        self, shifts: Sequence[complex], blocks: Sequence[Matrix], adjoint: bool
+    ) -> list[Matrix]:
+        """Return (σM − A)⁻¹ W, or (σM − A)⁻ᴴ W, for each shift σ and its block W."""
+        solutions = []
+        for first in range(0, len(shifts), MOST_KEPT):
+            batch = slice(first, first + MOST_KEPT)
+            solutions += self._solve(shifts[batch], blocks[batch], adjoint)
+        return solutions
+
+    def release(self, shifts: Sequence[complex] | None = None) -> None:
+        """Free the factorisations of some shifts, or of all."""
+        for shift in list(self._owners if shifts is None else shifts):
+            self._owners.pop(shift, None)
+            if shift in self._factors:
+                self._factors.pop(shift).destroy()
+
+    def _solve(
+        self, shifts: Sequence[complex], blocks: Sequence[Matrix], adjoint: bool
+    ) -> list[Matrix]:
+        widths = [block.shape[1] for block in blocks]
+        owners = self._assign(shifts, widths)
+        self._tracker.solves += sum(widths)
+        with self._tracker.phase("solve"):
+            jobs = zip(filter(self._is_mine, shifts), self._teams.deal(blocks, owners), strict=True)
+            with together(self._teams.everyone.comm):
+                solved = [self._factor(shift).solve(block, adjoint) for shift, block in jobs]
+            return self._teams.collect(solved, owners)
+
+    def _assign(self, shifts: Sequence[complex], widths: Sequence[int]) -> list[int]:
+        """Return each shift's team. A new shift goes to the one with the least to do."""
+        teams = range(self._teams.count)
+        new, load = [0 for _ in teams], [0 for _ in teams]
+        jobs = sorted(zip(shifts, widths, strict=True), key=lambda job: job[0] not in self._owners)
+        for shift, width in jobs:
+            team = self._owners.pop(shift, None)
+            if team is None:
+                held = [owner for kept, owner in self._owners.items() if kept != MASS]
+                team = min(teams, key=lambda team: (new[team], load[team], held.count(team)))
+                new[team] += 1
+                self._tracker.factorizations += 1
+            load[team] += width
+            self._owners[shift] = team
+        for team in teams:
+            kept = [s for s, owner in self._owners.items() if owner == team and s != MASS]
+            self.release(kept[:-MOST_KEPT])
+        return [self._owners[shift] for shift in shifts]
+
+    def _is_mine(self, shift: complex) -> bool:
+        return self._owners[shift] == self._teams.mine
+
+    def _factor(self, shift: complex) -> Factorization:
+        if shift not in self._factors:
+            with self._tracker.phase("factorize"):
+                K, hermitian = self._M, self._hermitian["M"]
+                if shift != MASS:
+                    K = Sparse(
+                        (shift if shift.imag else shift.real) * K.rows - self._A.rows, K.layout
+                    )
+                    hermitian = hermitian and self._hermitian["A"] and not shift.imag
+                self._factors[shift] = Factorization(K, hermitian, self._prefix)
+        return self._factors[shift]

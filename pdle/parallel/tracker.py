@@ -1,0 +1,72 @@
+"""What a solve is doing: the time of each phase, counts of the work, and progress."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from pdle.parallel.collective import together
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a monitor is told: the `estimate` of the error, or of the residual, so far."""
+
+    phase: str
+    dimension: int
+    estimate: float
+
+
+Monitor = Callable[[Progress], object]
+
+
+class Tracker:
+    """The clock, the counters and the monitor of one solve."""
+
+    def __init__(self, comm: MPI.Intracomm, monitor: Monitor | None = None) -> None:
+        self.comm = comm
+        self.monitor = monitor
+        self.phases: dict[str, float] = {}
+        self.factorizations = self.solves = self.steps = 0
+        self._open = ["other"]
+        self._started = self._marked = time.perf_counter()
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        """Book the body's time under `name`, less that of inner phases, and log it in PETSc."""
+        self._book()
+        self._open.append(name)
+        event = _log_event(name)
+        event.begin()
+        try:
+            yield
+        finally:
+            event.end()
+            self._book()
+            self._open.pop()
+
+    def progress(self, phase: str, dimension: int, estimate: float) -> None:
+        """Call the monitor. Collective, also where only some ranks have one."""
+        with together(self.comm):
+            if self.monitor is not None:
+                self.monitor(Progress(phase, int(dimension), float(estimate)))
+
+    def seconds(self) -> float:
+        """Return the time since the start, with `phases` brought up to date."""
+        self._book()
+        return self._marked - self._started
+
+    def _book(self) -> None:
+        now, name = time.perf_counter(), self._open[-1]
+        self.phases[name] = self.phases.get(name, 0.0) + now - self._marked
+        self._marked = now
+
+
+@cache
+def _log_event(phase: str) -> Any:
+    return PETSc.Log.Event("pdle" + phase.title().replace(" ", ""))
