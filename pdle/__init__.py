@@ -10,24 +10,37 @@ from typing import TYPE_CHECKING, Any
 from pdle.errors import ConvergenceError, Error, InputError
 
 if TYPE_CHECKING:
-    from pdle.algebraic.krylov import ExtendedKrylov, RationalKrylov
-    from pdle.algebraic.solve import solve_algebraic
-    from pdle.equations.lyapunov import Lyapunov
-    from pdle.equations.model import Model
-    from pdle.equations.solution import Solution
-    from pdle.equations.sylvester import Sylvester
-    from pdle.files.load import load_model
-    from pdle.methods.columnwise import Columnwise
-    from pdle.methods.dense import Dense
-    from pdle.methods.galerkin import Galerkin
-    from pdle.methods.solve import solve
-    from pdle.methods.spectral import Spectral
-    from pdle.parallel.block import Block
-    from pdle.parallel.lowrank import LowRank
+    from pdle.algebraic.adi import ADI as ADI
+    from pdle.algebraic.krylov import ExtendedKrylov as ExtendedKrylov
+    from pdle.algebraic.krylov import RationalKrylov as RationalKrylov
+    from pdle.algebraic.solve import solve_algebraic as solve_algebraic
+    from pdle.control.balancing import balanced_truncation as balanced_truncation
+    from pdle.control.balancing import hankel_values as hankel_values
+    from pdle.control.energy import minimum_energy as minimum_energy
+    from pdle.dense.operator import SylvesterOperator as SylvesterOperator
+    from pdle.dense.transition import transition_matrix as transition_matrix
+    from pdle.equations.archive import load as load
+    from pdle.equations.lyapunov import Lyapunov as Lyapunov
+    from pdle.equations.model import Model as Model
+    from pdle.equations.solution import Solution as Solution
+    from pdle.equations.sylvester import Sylvester as Sylvester
+    from pdle.files.load import load_model as load_model
+    from pdle.methods.bdf import BDF as BDF
+    from pdle.methods.columnwise import Columnwise as Columnwise
+    from pdle.methods.dense import Dense as Dense
+    from pdle.methods.galerkin import Galerkin as Galerkin
+    from pdle.methods.solve import solve as solve
+    from pdle.methods.spectral import Spectral as Spectral
+    from pdle.methods.split import Split as Split
+    from pdle.methods.taylor import Taylor as Taylor
+    from pdle.parallel.block import Block as Block
+    from pdle.parallel.lowrank import LowRank as LowRank
 
 __version__ = "0.1.0"
 
 _MODULES = {
+    "ADI": "algebraic.adi",
+    "BDF": "methods.bdf",
     "Block": "parallel.block",
     "Columnwise": "methods.columnwise",
     "Dense": "methods.dense",
@@ -39,32 +52,21 @@ _MODULES = {
     "RationalKrylov": "algebraic.krylov",
     "Solution": "equations.solution",
     "Spectral": "methods.spectral",
+    "Split": "methods.split",
     "Sylvester": "equations.sylvester",
+    "SylvesterOperator": "dense.operator",
+    "Taylor": "methods.taylor",
+    "balanced_truncation": "control.balancing",
+    "hankel_values": "control.balancing",
+    "load": "equations.archive",
     "load_model": "files.load",
+    "minimum_energy": "control.energy",
     "solve": "methods.solve",
     "solve_algebraic": "algebraic.solve",
+    "transition_matrix": "dense.transition",
 }
 
-__all__ = [
-    "Block",
-    "Columnwise",
-    "ConvergenceError",
-    "Dense",
-    "Error",
-    "ExtendedKrylov",
-    "Galerkin",
-    "InputError",
-    "LowRank",
-    "Lyapunov",
-    "Model",
-    "RationalKrylov",
-    "Solution",
-    "Spectral",
-    "Sylvester",
-    "load_model",
-    "solve",
-    "solve_algebraic",
-]
+__all__ = ["ConvergenceError", "Error", "InputError", *_MODULES]
 
 
 def __getattr__(name: str) -> Any:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from pdle.algebraic.adi import ADI
 from pdle.algebraic.krylov import ExtendedKrylov, RationalKrylov
 from pdle.algebraic.steady import residual_floor
 from pdle.equations.equation import Equation
@@ -13,11 +14,12 @@ from pdle.parallel.lowrank import LowRank
 from pdle.parallel.startup import one_thread
 from pdle.parallel.tracker import Monitor, Tracker
 
-AlgebraicMethod = RationalKrylov | ExtendedKrylov
+AlgebraicMethod = RationalKrylov | ExtendedKrylov | ADI
 
 ALGEBRAIC_METHODS: Mapping[str, type[AlgebraicMethod]] = {
     "rational": RationalKrylov,
     "extended": ExtendedKrylov,
+    "adi": ADI,
 }
 
 DEFAULT_TOLERANCE = 1e-12

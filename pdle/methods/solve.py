@@ -17,22 +17,28 @@ from pdle.equations.settings import (
 )
 from pdle.equations.solution import Report, Solution, Trajectory
 from pdle.errors import ConvergenceError
+from pdle.methods.bdf import BDF
 from pdle.methods.columnwise import Columnwise
 from pdle.methods.dense import Dense, solve_dense
 from pdle.methods.galerkin import Galerkin
 from pdle.methods.spectral import Spectral
+from pdle.methods.split import Split
 from pdle.methods.task import Task
+from pdle.methods.taylor import Taylor
 from pdle.parallel.collective import require_same, together
 from pdle.parallel.startup import one_thread
 from pdle.parallel.tracker import Monitor, Tracker
 
-Method = Columnwise | Dense | Galerkin | Spectral
+Method = BDF | Columnwise | Dense | Galerkin | Spectral | Split | Taylor
 
 METHODS: Mapping[str, type[Method]] = {
     "galerkin": Galerkin,
     "dense": Dense,
     "columnwise": Columnwise,
     "spectral": Spectral,
+    "split": Split,
+    "taylor": Taylor,
+    "bdf": BDF,
 }
 
 DENSE_IS_FASTER = 200

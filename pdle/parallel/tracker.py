@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, Protocol
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -25,10 +25,27 @@ class Progress:
 Monitor = Callable[[Progress], object]
 
 
-class Tracker:
-    """The clock, the counters and the monitor of one solve."""
+State = dict[str, Any]
+"""A method's progress: `Block`s, and arrays and numbers that are the same on every rank."""
 
-    def __init__(self, comm: MPI.Intracomm, monitor: Monitor | None = None) -> None:
+
+class Store(Protocol):
+    """Where progress outlives the process. Both methods are collective."""
+
+    def resume(self, stage: str) -> State | None:
+        """Return the state last saved for a stage, once. Its blocks come in the even layout."""
+
+    def offer(self, stage: str, state: Callable[[], State]) -> None:
+        """Save `state()` if a save is due, and then stop the run if that was asked for."""
+
+
+class Tracker:
+    """The clock, the counters, the monitor and the checkpoints of one solve."""
+
+    def __init__(
+        self, comm: MPI.Intracomm, monitor: Monitor | None = None, store: Store | None = None
+    ) -> None:
+        self.store = store
         self.comm = comm
         self.monitor = monitor
         self.phases: dict[str, float] = {}
@@ -55,6 +72,15 @@ class Tracker:
         with together(self.comm):
             if self.monitor is not None:
                 self.monitor(Progress(phase, int(dimension), float(estimate)))
+
+    def resume(self, stage: str) -> State | None:
+        """Return what an earlier run saved of a stage, if anything. Collective."""
+        return None if self.store is None else self.store.resume(stage)
+
+    def offer(self, stage: str, state: Callable[[], State]) -> None:
+        """Mark a point from which a stage could resume with `state()`. Collective."""
+        if self.store is not None:
+            self.store.offer(stage, state)
 
     def seconds(self) -> float:
         """Return the time since the start, with `phases` brought up to date."""

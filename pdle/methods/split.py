@@ -1,0 +1,12 @@
+"""Placeholder."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+
+@dataclass(frozen=True, kw_only=True)
+class Split:
+    name: ClassVar[str] = "split"
+
+    def _solve(self, *arguments: Any) -> Any:
+        raise NotImplementedError
