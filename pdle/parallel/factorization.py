@@ -169,7 +169,7 @@ def _real_form(K: Sparse) -> Sparse:
 
 def _best_package(kind: str, ranks: int) -> str:
     serial = "cholmod" if kind == "cholesky" else "umfpack"
-    if ranks == 1 and PETSc.Sys.hasExternalPackage("suitesparse"):
+    if ranks == 1 and PETSc.Sys.hasExternalPackage(serial):
         return serial
     if PETSc.Sys.hasExternalPackage("mumps"):
         return "mumps"
