@@ -5,7 +5,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from mpi4py import MPI
@@ -55,6 +55,12 @@ class Side:
         """Return (Aᴴ, Mᴴ). Collective."""
         return Side(self.A.H, self.M.H, self.names)
 
+    @property
+    def lone_rows(self) -> Vector:
+        """Which local rows have a diagonal entry in A or M, and no other. Not collective."""
+        a, m = (K.rows.diagonal(self.layout.mine.start) != 0 for K in (self.A, self.M))
+        return (np.diff(self.A.rows.indptr) == a) & (np.diff(self.M.rows.indptr) == m) & (a | m)
+
     def with_rows_fixed(self, loaded: Vector) -> "Side":
         """Return the side with its Dirichlet rows cut loose and made stable. Collective.
 
@@ -63,9 +69,7 @@ class Side:
         column gives back the symmetry that the host's assembly broke.
         """
         layout, A, M = self.layout, self.A, self.M
-        a, m = (K.rows.diagonal(layout.mine.start) != 0 for K in (A, M))
-        lone = (np.diff(A.rows.indptr) == a) & (np.diff(M.rows.indptr) == m)
-        fixed = lone & (a | m) & ~loaded
+        fixed = self.lone_rows & ~loaded
         if layout.all(not fixed.any()):
             return self
         free = ~fixed & (M.row_sums > 0)
@@ -82,19 +86,56 @@ class Side:
         )
 
 
+class Changes(Protocol):
+    """How an equation changes in time. `free` marks, by side, the rows that are not fixed."""
+
+    free: list[Vector]
+
+    def at(self, first: "Equation", t: float) -> "Equation":
+        """Return the constant equation at t, given that at t0. Collective."""
+
+
 class Equation:
     """M X' Nᴴ = A X Nᴴ + M X Bᴴ + `source`, X(t0) = `initial`, for `left` (A, M), `right` (B, N).
 
     In a Lyapunov equation `right` is `left`, and each term is Hermitian with a single factor.
+    If the equation `varies`, its attributes are those at t0, and `at` gives those at other times.
     """
 
-    def __init__(self, left: Side, right: Side, source: LowRank, initial: LowRank, t0: Any) -> None:
-        require_same(left.layout.comm, "t0", float(t0) if isinstance(t0, Real) else None)
-        if not isinstance(t0, Real) or not np.isfinite(float(t0)):
-            raise InputError(f"t0 must be a finite real number, not {t0!r}")
+    def __init__(
+        self,
+        left: Side,
+        right: Side,
+        source: LowRank,
+        initial: LowRank,
+        t0: float,
+        course: Changes | None = None,
+    ) -> None:
         self.left, self.right = left, right
         self.source, self.initial = source, initial
-        self.t0 = float(t0)
+        self.t0, self.course = t0, course
+
+    @property
+    def varies(self) -> bool:
+        """Whether a coefficient is a function of t."""
+        return self.course is not None
+
+    def at(self, t: float) -> "Equation":
+        """Return the equation with its coefficients held at their values at t. Collective.
+
+        Its `sides` are the same objects from one call to the next for as long as they are sure
+        to be equal, so that factorisations can be kept.
+        """
+        t = checked_instant(t, "t", self.comm)
+        return self if self.course is None else self.course.at(self, t)
+
+    def require_constant(self, user: str) -> None:
+        """Refuse a time-varying equation for something that takes a steady state."""
+        if self.varies:
+            raise InputError(
+                f"{user} needs constant coefficients, for an equation that varies has no steady "
+                "state; call solve with finite times, or hold the coefficients with equation.at(t)"
+            )
 
     @property
     def comm(self) -> MPI.Intracomm:
@@ -135,19 +176,20 @@ class Equation:
     @property
     def is_monotone(self) -> bool:
         """Whether ‖X(t)‖ is sure never to fall. Collective."""
-        return self.source_is_semidefinite and not self.start.core.size
+        return self.source_is_semidefinite and not self.start.core.size and not self.varies
 
     @cached_property
     def sides(self) -> tuple[Side, Side]:
         """The sides that the methods work with: those with Dirichlet rows fixed. Collective."""
         terms = self.forcing, self.start
-        left = self.left.with_rows_fixed(_nonzero_rows([term.left for term in terms]))
+        left = self.left.with_rows_fixed(nonzero_rows([term.left for term in terms]))
         if self.is_lyapunov:
             return left, left
-        return left, self.right.with_rows_fixed(_nonzero_rows([term.right for term in terms]))
+        return left, self.right.with_rows_fixed(nonzero_rows([term.right for term in terms]))
 
     def without_initial_value(self) -> "Equation":
-        """Return the same equation with X0 = 0."""
+        """Return the same equation with X0 = 0, for its steady state."""
+        self.require_constant("solve_algebraic")
         if not self.initial.core.size:
             return self
         zero = general_term(None, "X0", self.left.named, self.right.named, self.is_lyapunov)
@@ -169,6 +211,7 @@ class Equation:
 
         Without a source it is the norm of the residual itself.
         """
+        self.require_constant("the algebraic residual")
         inputs.home(self.comm, X=X)
         X = general_term(X, "X", self.left.named, self.right.named) if not self._fits(X) else X
         zero = np.zeros_like(X.core)
@@ -183,7 +226,16 @@ class Equation:
         return isinstance(X, LowRank) and (X.left.layout, X.right.layout) == layouts
 
 
-def _nonzero_rows(factors: list[Basis]) -> Vector:
+def checked_instant(t: Any, name: str, comm: MPI.Intracomm) -> float:
+    """Return a finite time that is the same on every rank. Collective."""
+    require_same(comm, name, float(t) if isinstance(t, Real) else None)
+    if not isinstance(t, Real) or not np.isfinite(float(t)):
+        raise InputError(f"{name} must be a finite real number, not {t!r}")
+    return float(t)
+
+
+def nonzero_rows(factors: list[Basis]) -> Vector:
+    """Tell which local rows are not zero in all of the factors."""
     return np.logical_or.reduce([factor.local.any(axis=1) for factor in factors])
 
 

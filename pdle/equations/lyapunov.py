@@ -2,10 +2,15 @@
 
 from typing import Any
 
-from pdle.equations.equation import Equation, Side
-from pdle.equations.terms import hermitian_term
+import numpy as np
+
+from pdle.equations.coefficients import Coefficients
+from pdle.equations.course import Course
+from pdle.equations.equation import Equation
+from pdle.equations.terms import Named, hermitian_term
 from pdle.errors import InputError
 from pdle.parallel import inputs
+from pdle.parallel.block import Basis
 from pdle.parallel.lowrank import LowRank
 from pdle.parallel.startup import one_thread
 
@@ -15,7 +20,8 @@ class Lyapunov(Equation):
 
     Give `B` for Q = BBᴴ, or a Hermitian `Q`, or neither. `M` defaults to the identity and `X0` to
     zero. NumPy and SciPy input is the whole matrix, the same on every rank of `comm`; PETSc input
-    is distributed. The data are copied. Collective.
+    is distributed. The data are copied. A, B, Q and M may be functions of t, which are called on
+    every rank with the same t. Collective.
     """
 
     @one_thread
@@ -30,14 +36,26 @@ class Lyapunov(Equation):
         t0: float = 0.0,
         comm: Any = None,
     ) -> None:
-        comm = inputs.home(comm, A=A, B=B, Q=Q, M=M, X0=X0)
+        given = Coefficients(comm, t0, X0, A=A, B=B, Q=Q, M=M)
         if B is not None and Q is not None:
             raise InputError(
                 "give B or Q, not both; for the source G Q Gᴴ of a noise with covariance Q, "
                 "pass Q=LowRank(G, Q)"
             )
-        side = Side.of(A, M, comm)
-        if B is not None:
-            Q = LowRank(inputs.columns(B, "B", comm, side.named))
-        source, initial = hermitian_term(Q, "Q", side.named), hermitian_term(X0, "X0", side.named)
-        super().__init__(side, side, source, initial, t0)
+        side = given.side(("A", "M"))
+        rows = side.first.named
+        if B is None:
+            source = given.read("Q", lambda Q: hermitian_term(Q, "Q", rows))
+        else:
+            source = given.read("B", lambda B: _factor(B, rows)).then(_square)
+        initial, course = hermitian_term(X0, "X0", rows), Course.of(side, side, source)
+        super().__init__(side.first, side.first, source.first, initial, given.t0, course)
+
+
+def _factor(B: Any, rows: Named) -> Basis:
+    local = inputs.columns(B, "B", rows[1].comm, rows).local
+    return Basis(local[:, None] if local.ndim == 1 else local, rows[1])
+
+
+def _square(B: Basis) -> LowRank:
+    return LowRank._of(B, np.eye(B.shape[1]), B)

@@ -2,9 +2,10 @@
 
 from typing import Any
 
+from pdle.equations.coefficients import Coefficients
+from pdle.equations.course import Course
 from pdle.equations.equation import Equation, Side
 from pdle.equations.terms import general_term
-from pdle.parallel import inputs
 from pdle.parallel.startup import one_thread
 
 
@@ -13,7 +14,7 @@ class Sylvester(Equation):
 
     `M` and `N` default to the identity, `C` and `X0` to zero. NumPy and SciPy input is the whole
     matrix, the same on every rank of `comm`; PETSc input is distributed. The data are copied.
-    Collective.
+    All but `X0` may be functions of t, which are called on every rank with the same t. Collective.
     """
 
     @one_thread
@@ -29,8 +30,9 @@ class Sylvester(Equation):
         t0: float = 0.0,
         comm: Any = None,
     ) -> None:
-        comm = inputs.home(comm, A=A, B=B, C=C, M=M, N=N, X0=X0)
-        left, right = Side.of(A, M, comm), Side.of(B, N, comm, ("B", "N")).adjoint()
-        source = general_term(C, "C", left.named, right.named)
-        initial = general_term(X0, "X0", left.named, right.named)
-        super().__init__(left, right, source, initial, t0)
+        given = Coefficients(comm, t0, X0, A=A, B=B, C=C, M=M, N=N)
+        left, right = given.side(("A", "M")), given.side(("B", "N")).then(Side.adjoint)
+        rows, columns = left.first.named, right.first.named
+        source = given.read("C", lambda C: general_term(C, "C", rows, columns))
+        initial, course = general_term(X0, "X0", rows, columns), Course.of(left, right, source)
+        super().__init__(left.first, right.first, source.first, initial, given.t0, course)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pdle.dense.accuracy import Accuracy
+from pdle.dense.arrays import Vector
 from pdle.dense.modal import Modal
 from pdle.equations.equation import Equation
 from pdle.equations.settings import (
@@ -16,7 +17,7 @@ from pdle.equations.settings import (
     named_method,
 )
 from pdle.equations.solution import Report, Solution, Trajectory
-from pdle.errors import ConvergenceError
+from pdle.errors import ConvergenceError, InputError
 from pdle.methods.bdf import BDF
 from pdle.methods.columnwise import Columnwise
 from pdle.methods.dense import Dense, solve_dense
@@ -67,6 +68,8 @@ def solve(
         times, tol = checked_times(times, equation.t0), checked_tolerance(tol)
         checked_hooks(monitor, options_prefix)
     require_same(equation.comm, "the times, method or tol", (times.tobytes(), settings, tol))
+    if equation.varies:
+        _require_fit_for_varying(equation, settings, times)
     tracker = Tracker(equation.comm, monitor)
     with equation.pencils(options_prefix, tracker) as pencils:
         task = Task(equation, pencils, np.unique(times - equation.t0), tol, tracker, options_prefix)
@@ -78,12 +81,27 @@ def solve(
     return solution
 
 
+def _require_fit_for_varying(equation: Equation, settings: Method | None, times: Vector) -> None:
+    if times.max() == np.inf:
+        equation.require_constant("an infinite time")
+    able = (Dense, BDF) if equation.is_lyapunov else (Dense,)
+    if settings is not None and not isinstance(settings, able):
+        names = " or ".join(f'"{method.name}"' for method in able)
+        raise InputError(
+            f"{settings.name} needs constant coefficients for this equation, and one is a "
+            f"function of t; leave the method out, or use {names}"
+        )
+
+
 def _run(settings: Method | None, task: Task) -> tuple[str, Trajectory]:
     equation = task.equation
     small = settings is None and max(equation.shape) <= DENSE_IS_FASTER
     settings = Dense() if small else settings or Galerkin()
-    if task.times[-1] == 0 or not (equation.forcing.core.size or equation.start.core.size):
+    has_data = equation.varies or equation.forcing.core.size or equation.start.core.size
+    if task.times[-1] == 0 or not has_data:
         return settings.name, _constant(task)
+    if equation.varies and not isinstance(settings, BDF):
+        return BDF.name, BDF()._solve(task)
     if small:  # held to the general promise, not to the stricter one of method="dense"
         return settings.name, solve_dense(task, equation.start.norm())
     return settings.name, settings._solve(task)

@@ -1,0 +1,51 @@
+"""The course of a time-varying equation: the constant equation that holds at each time."""
+
+from pdle.dense.arrays import Vector
+from pdle.equations.coefficients import Varying
+from pdle.equations.equation import Equation, Side, nonzero_rows
+from pdle.parallel.lowrank import LowRank
+
+
+class Course:
+    """Makes the equation at a time, and remembers which rows are not Dirichlet rows.
+
+    One time does not show that: a row that is lone and unloaded now may hold what a pulse left.
+    So a row is fixed only until it is first seen coupled or loaded, and is `free` ever after.
+    Up to then X is zero there in any method, so that its coefficients do not matter.
+    """
+
+    def __init__(self, left: Varying[Side], right: Varying[Side], source: Varying[LowRank]) -> None:
+        self._sides = [left] if right is left else [left, right]
+        self._source = source
+        self.free: list[Vector] = [~side.first.lone_rows for side in self._sides]
+        self._fixed: dict[int, tuple[Side, Vector, Side]] = {}
+
+    @classmethod
+    def of(
+        cls, left: Varying[Side], right: Varying[Side], source: Varying[LowRank]
+    ) -> "Course | None":
+        """Return the course of these parts, or None if they are all constant."""
+        return cls(left, right, source) if left.later or right.later or source.later else None
+
+    def at(self, first: Equation, t: float) -> Equation:
+        """Return the constant equation at t, given that at t0. Collective."""
+        sides = [side.at(t) for side in self._sides]
+        now = Equation(sides[0], sides[-1], self._source.at(t), first.initial, first.t0)
+        now.start = first.start
+        if now.source is first.source:
+            now.forcing = first.forcing
+        terms = now.source, first.source, first.start
+        factors = [term.left for term in terms], [term.right for term in terms]
+        fixed = [self._fix(i, side, nonzero_rows(factors[i])) for i, side in enumerate(sides)]
+        now.sides = fixed[0], fixed[-1]
+        return now
+
+    def _fix(self, i: int, side: Side, loaded: Vector) -> Side:
+        """Return a side with its rows fixed: the same object for as long as nothing changes."""
+        if side.layout.all(self.free[i].all()):
+            return side
+        free = self.free[i] = self.free[i] | loaded | ~side.lone_rows
+        last = self._fixed.get(i)
+        if last is None or last[0] is not side or not side.layout.all((last[1] == free).all()):
+            last = self._fixed[i] = side, free, side.with_rows_fixed(free)
+        return last[2]
