@@ -14,7 +14,7 @@ from pdle.algebraic.steady import (
     residual_estimate,
     residual_floor,
 )
-from pdle.dense.arrays import EPS, Matrix
+from pdle.dense.arrays import Matrix
 from pdle.equations.equation import Equation
 from pdle.parallel.lowrank import LowRank
 from pdle.parallel.pencil import Pencil
@@ -76,7 +76,7 @@ def _rational(projection: Projection) -> Iterator[None]:
     while True:
         projection.reduce()
         yield
-        projection.correct(EPS / 100)
+        projection.correct(0.0)
         if not projection.grow():
             return
 

@@ -8,11 +8,14 @@ import numpy as np
 
 from pdle.dense.arrays import Vector
 
-SPACING = 3.0
+SPACING = 2.0
 """The ratio of neighbouring real candidates."""
 
 REACH = 0.56
 """A pole serves the candidates within this `distance`: on the real axis, a factor of 3.5."""
+
+SHORT_REACH = 0.4
+"""The same where factorisations are cheap beside wide sweeps, of which more poles need fewer."""
 
 
 def distance(first: complex | Vector, second: complex | Vector) -> Vector:
@@ -39,7 +42,7 @@ def candidates(mirrored: Vector, fastest: float, real_data: bool) -> Vector:
 
 
 def assign(
-    offsets: Vector, errors: Vector, known: list[complex], threshold: float, most: int
+    offsets: Vector, errors: Vector, known: list[complex], threshold: float, most: int, reach: float
 ) -> dict[complex, list[int]]:
     """Return up to `most` poles, each with the candidates that it serves, largest error first.
 
@@ -51,7 +54,7 @@ def assign(
             break
         pole = complex(offsets[index])
         ready = np.array([*served, *known])
-        if ready.size and (distances := distance(pole, ready)).min() <= REACH:
+        if ready.size and (distances := distance(pole, ready)).min() <= reach:
             pole = complex(ready[distances.argmin()])
         elif pole.imag and errors[index] < 1e-2 * errors.max():
             continue  # the Ritz value may have moved or gone by the time that it matters

@@ -8,7 +8,7 @@ from pdle.algebraic.ritz import Ritz
 from pdle.algebraic.small import SmallEquation
 from pdle.algebraic.space import Space
 from pdle.algebraic.stability import growth_rates, no_steady_state
-from pdle.algebraic.survey import NEGLIGIBLE, Step, Survey
+from pdle.algebraic.survey import NEGLIGIBLE, PATIENCE, Survey, Sweep
 from pdle.dense.accuracy import Accuracy, check_times
 from pdle.dense.arrays import Matrix, Vector, adjoint
 from pdle.equations.equation import Equation
@@ -143,8 +143,8 @@ class Projection:
         """Do the solves that would bring the error down to `tol`, for `grow` to add."""
         with self.tracker.phase("small problem"):
             sweeps = decide(self.comm, lambda: self._plan(tol))
-        for arm, steps in zip(self.arms, sweeps, strict=True):
-            self._correct(arm, steps, tol)
+        for arm, sweep in zip(self.arms, sweeps, strict=True):
+            arm.corrections = [] if sweep is None else self._corrections(arm, sweep, tol)
 
     def assess(self, tol: float) -> Assessment:
         """Reduce and correct, and return the error that this shows in the present spaces."""
@@ -158,7 +158,7 @@ class Projection:
         grown = 0
         for arm in self.arms:
             if arm.corrections:
-                W, arm.corrections = np.hstack(arm.corrections), []
+                W, arm.corrections = np.ascontiguousarray(np.hstack(arm.corrections)), []
                 grown += arm.space.extend(W, 1e-6)
         return grown > 0
 
@@ -198,7 +198,7 @@ class Projection:
         if (self._stable or self.times[-1] == np.inf) and sum(rates) > 0:
             raise no_steady_state(sum(rates), self.equation.is_lyapunov)
 
-    def _plan(self, tol: float) -> list[list[Step]]:
+    def _plan(self, tol: float) -> list[Sweep | None]:
         small, sweeps = self.small, []
         first = self.times[self.times > 0][0] if self.times[0] else 0.0
         fastest = min(8 / first, self._fastest) if first else self._fastest
@@ -209,36 +209,37 @@ class Projection:
         for arm, survey in zip(self.arms, self._surveys, strict=True):
             # Only in a Hermitian pencil is a fast part of the residual sure to die out fast.
             gains = survey.gains(arm.responses if arm.hermitian else {})
-            most = max(12, arm.space.dimension // 8)
-            sweeps.append(survey.steps(list(arm.responses), gains, tol, arm.states.shape[1], most))
+            sweeps.append(survey.sweep(list(arm.responses), gains, tol, arm.states.shape[1]))
         return sweeps
 
-    def _correct(self, arm: Arm, steps: list[Step], tol: float) -> None:
-        """Apply each pole to its residuals, and note by how much that shrinks them."""
-        space, arm.corrections = arm.space, []
-        if not steps:
-            return
+    def _corrections(self, arm: Arm, sweep: Sweep, tol: float) -> list[Matrix]:
+        """Return the solutions that matter, and note by how much each pole shrinks a residual."""
+        space = arm.space
         with self.tracker.phase("residual"):
-            residuals = [space.residual(step.G, step.HG) for step in steps]
-        solutions = space.pencil.solve([arm.rate + step.offset for step in steps], residuals)
-        for step, W in zip(steps, solutions, strict=True):
+            R = space.residual(sweep.G, sweep.HG)
+            residuals = [(mix.T @ R.T).T for mix in sweep.mixes]
+        blocks = space.pencil.solve([arm.rate + pole for pole in sweep.poles], residuals)
+        errors = []
+        for pole, sizes, W in zip(sweep.poles, sweep.sizes, blocks, strict=True):
             with np.errstate(all="ignore"):
                 lengths = np.nan_to_num(space.layout.norms(W), nan=np.inf, posinf=np.inf)
-                arm.responses[step.offset] = np.linalg.norm(lengths) / np.linalg.norm(step.sizes)
-            if arm.hermitian:
-                W = W[:, 2 * step.offset.real * lengths > NEGLIGIBLE * tol]
-            is_split = np.iscomplexobj(W) and space.dtype.kind != "c"
-            arm.corrections.append(np.hstack([W.real, W.imag]) if is_split else W)
+                arm.responses[pole] = np.linalg.norm(lengths) / np.linalg.norm(sizes)
+            errors.append(2 * pole.real * lengths)
+        if arm.hermitian and tol:
+            threshold = min(max(NEGLIGIBLE * tol, PATIENCE * max(map(max, errors))), max(map(max, errors)))
+            blocks = [W[:, error >= threshold] for W, error in zip(blocks, errors, strict=True)]
+        if space.dtype.kind == "c":
+            return blocks
+        return [np.hstack([W.real, W.imag]) if np.iscomplexobj(W) else W for W in blocks]
 
     def _estimate(self, tol: float) -> Assessment:
         small = self.small
         errors, reducible = small.data_error(), 0.0
-        sides = 2 / len(self.arms)
         for arm, survey in zip(self.arms, self._surveys, strict=True):
             gains = survey.gains(arm.responses)
             bound = gains if arm.hermitian else np.maximum(gains, 1)
-            errors += sides * np.maximum(survey.errors(gains), survey.errors(bound, noise=1))
-            reducible += sides * survey.errors(bound, noise=30).max()
+            errors += np.maximum(survey.errors(gains), survey.errors(bound, noise=1))
+            reducible += survey.errors(bound, noise=30).max()
         if errors.max() <= tol and not all(arm.hermitian for arm in self.arms):
             # Far from normal, F may amplify a residual more than any solve has shown.
             change = np.inf if self._coarser is None else small.change(self._coarser)

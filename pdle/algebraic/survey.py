@@ -18,18 +18,25 @@ from pdle.algebraic import poles
 from pdle.algebraic.ritz import Ritz
 from pdle.dense.arrays import Matrix, Vector, adjoint, largest
 
-NEGLIGIBLE = 0.01
+NEGLIGIBLE = 0.1
 """A direction is left out of a sweep if its error is below this share of the tolerance."""
+
+PATIENCE = 0.03
+"""It waits if it is below this share of the largest, for the others may take care of it."""
 
 
 @dataclass(frozen=True)
-class Step:
-    """A pole, for the residuals of V G, which by the sketch have the norms `sizes`."""
+class Sweep:
+    """The next solves: for each pole, the residuals of V G times its `mixes`.
 
-    offset: complex
+    `sizes` are the norms of those right-hand sides, as far as the sketch shows.
+    """
+
+    poles: list[complex]
     G: Matrix
     HG: Matrix
-    sizes: Vector
+    mixes: list[Matrix]
+    sizes: list[Vector]
 
 
 class Survey:
@@ -87,32 +94,60 @@ class Survey:
         gains = np.minimum(gains, np.maximum(1, at[nearest].real * measured[nearest]))
         return np.where(distances.min(axis=1) <= poles.REACH, gains, 1.0)
 
-    def steps(
-        self, known: list[complex], gains: Vector, tol: float, rank: int, most: int
-    ) -> list[Step]:
-        """Return the next sweep: up to `most` poles, each with up to `rank` directions."""
+    def sweep(self, known: list[complex], gains: Vector, tol: float, rank: int) -> Sweep | None:
+        """Return the poles and up to `rank` directions for each, or None if there is no residual.
+
+        With `tol` = 0, no direction is left out or made to wait.
+        """
         weights = self._weights.max(axis=2)
         errors = 2 * (self._scores * weights).max(axis=1)
-        steps = []
-        for pole, served in poles.assign(
-            self.offsets, errors, known, NEGLIGIBLE * tol, most
-        ).items():
+        wide = self.own.mix is not None and rank > 3 and tol > 0
+        limits = max(16, len(self.own.H) // 8), poles.SHORT_REACH if wide else poles.REACH
+        served = poles.assign(self.offsets, errors, known, NEGLIGIBLE * tol, *limits)
+        threshold = max(NEGLIGIBLE * tol, PATIENCE * (gains * errors).max()) if tol else 0.0
+        chosen, mixes, sizes = [], [], []
+        for pole, offsets in served.items():
             filters = np.concatenate(
-                [weights[d][:, None, None] * self._filters[d] for d in served[:2]], axis=2
+                [weights[d][:, None, None] * self._filters[d] for d in offsets[:2]], axis=2
             )
-            if not pole.imag and not np.iscomplexobj(self._residuals) and np.iscomplexobj(filters):
+            if not pole.imag and np.isrealobj(self._residuals) and np.iscomplexobj(filters):
                 filters = np.concatenate([filters.real, filters.imag], axis=2)
-            _, sizes, directions = np.linalg.svd(np.hstack(self._residuals @ filters), False)
-            count = np.clip((2 * gains[served].max() * sizes > NEGLIGIBLE * tol).sum(), 1, rank)
-            if sizes[0] == 0:
-                continue
-            mixes = filters @ adjoint(directions[:count]).reshape(len(filters), -1, count)
-            mixes /= self._units[:, None, None]
-            G = np.sum([Y @ X for Y, X in zip(self._cores, mixes, strict=True)], axis=0)
-            steps.append(
-                Step(pole, self.own.plain(G), self.own.plain(self.own.H @ G), sizes[:count])
-            )
-        return steps
+            _, values, directions = np.linalg.svd(np.hstack(self._residuals @ filters), False)
+            count = np.clip((2 * gains[offsets].max() * values > threshold).sum(), 1, rank)
+            count = min(count, (values > 1e-12 * values[0]).sum())
+            if count:
+                chosen.append(pole)
+                mixes.append(filters @ adjoint(directions[:count]).reshape(len(filters), -1, count))
+                sizes.append(values[:count])
+        if not chosen:
+            return None
+        by_time = np.concatenate(mixes, axis=2) / self._units[:, None, None]
+        G = np.sum([Y @ X for Y, X in zip(self._cores, by_time, strict=True)], axis=0)
+        G, shares = self._spanning(G)
+        shares_by_pole = np.hsplit(shares, np.cumsum([len(values) for values in sizes])[:-1])
+        for i, pole in enumerate(chosen):
+            if not pole.imag and np.isrealobj(G):
+                shares_by_pole[i] = shares_by_pole[i].real
+        own = self.own
+        return Sweep(chosen, own.plain(G), own.plain(own.H @ G), shares_by_pole, sizes)
+
+    def _spanning(self, G: Matrix) -> tuple[Matrix, Matrix]:
+        """Return few columns G₀, and S such that G₀ S has the residuals that G has.
+
+        But for rounding errors, the residuals of a rational Krylov space span no more dimensions
+        than its first block has. Where rounding matters, the sketch shows more, and all are kept.
+        """
+        back = np.eye(G.shape[1])
+        if np.iscomplexobj(G) and np.isrealobj(self.own.H):
+            G, back = np.hstack([G.real, G.imag]), np.vstack([back, 1j * back])
+        sketch = self.own.defect @ G
+        lengths = np.linalg.norm(sketch, axis=0)
+        lengths[lengths == 0] = 1
+        _, values, directions = np.linalg.svd(sketch / lengths, full_matrices=False)
+        directions = directions[values > 1e-4]
+        if len(directions) > len(sketch) - 4:
+            return G, back
+        return G / lengths @ adjoint(directions), directions * lengths @ back
 
     def _filtered(self, sketches: Matrix) -> Matrix:
         """Return the norm of each time's sketch after each offset's filter."""

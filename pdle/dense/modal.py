@@ -47,7 +47,14 @@ def graded_eigh(H: Matrix) -> tuple[Vector, Matrix]:
     """
     values, U = np.linalg.eigh(H)
     slow = np.abs(values) < 1e-2 * largest(values)
-    if slow.any():
-        values[slow], rotation = graded_eigh(hermitian_part(adjoint(U[:, slow]) @ (H @ U[:, slow])))
-        U[:, slow] = U[:, slow] @ rotation
+    if not slow.any():
+        return values, U
+    S, F = U[:, slow], U[:, ~slow]
+    HS = H @ S
+    # One Newton step takes the fast modes out of the slow ones. Neighbours may stay mixed.
+    gaps = values[~slow, None] - values[slow]
+    gaps[np.abs(gaps) < 1e-3 * np.abs(values[slow])] = np.inf
+    angles = adjoint(F) @ (HS - S * values[slow]) / gaps
+    values[slow], rotation = graded_eigh(hermitian_part(adjoint(S) @ HS))
+    U[:, slow], U[:, ~slow] = (S - F @ angles) @ rotation, F + S @ adjoint(angles)
     return values, U

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from pdle.dense.arrays import Matrix
+from pdle.equations.coefficients import is_function
 from pdle.equations.equation import Side
 from pdle.equations.lyapunov import Lyapunov
 from pdle.equations.systems import matrices_of
@@ -36,6 +37,8 @@ class Model:
         comm: Any = None,
     ) -> None:
         self.comm = inputs.home(comm, A=A, B=B, C=C, D=D, M=M)
+        if any(map(is_function, (A, B, C, D, M))):
+            raise InputError("a Model has constant matrices; for functions of t use a Lyapunov")
         self._side = Side.of(A, M, self.comm)
         self.A, self.M = self._side.A, None if M is None else self._side.M
         self.B = None if B is None else _matrix(inputs.columns(B, "B", self.comm, self._side.named))
