@@ -1,12 +1,80 @@
-"""Placeholder."""
+"""Variation of constants: X(t) = X∞ + e^{tS}(X0 − X∞), where S(X∞) + C = 0."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
+
+import numpy as np
+
+from pdle.algebraic.stability import no_steady_state
+from pdle.dense.arrays import EPS, Matrix, adjoint, largest
+from pdle.dense.equation import DenseEquation, DenseSolution
+from pdle.dense.flow import Samples
+from pdle.dense.rounding import Jitter
+from pdle.dense.schur import SchurOperator
+from pdle.equations.solution import Trajectory
+from pdle.errors import InputError
+from pdle.methods.task import Task
+from pdle.methods.whole import gathered, require_small, solve_whole
+from pdle.parallel.collective import together
+from pdle.parallel.memory import require_memory
 
 
 @dataclass(frozen=True, kw_only=True)
 class Split:
+    """The algebraic solution plus a transient. It needs no eigenvectors, but an invertible S."""
+
     name: ClassVar[str] = "split"
 
-    def _solve(self, *arguments: Any) -> Any:
-        raise NotImplementedError
+    def _solve(self, task: Task) -> Trajectory:
+        equation, times = task.equation, task.times
+        require_small(task, self.name)
+        with together(equation.comm):
+            needed = (
+                3 * len(times) * equation.shape[0] * equation.shape[1] * equation.dtype.itemsize
+            )
+            require_memory(needed, f"split at {len(times)} times", 'use method="dense"')
+
+        def formula(whole: DenseEquation, shake: Jitter | None) -> DenseSolution:
+            A, B, C, D = whole.standard()
+            S, twin = SchurOperator(A, B), shake is not None
+            # A twin refines less, and so differs if the refinement does not settle.
+            steady = S.inverse(-C, refinements=1 if twin else 2) if C.any() else C
+            if not twin:
+                _require_suitable(S, steady, task)
+            start = np.zeros_like(C) if D is None else D
+            with np.errstate(all="ignore"):
+                cores = np.stack([_value(S, steady, start, t, twin) for t in times])
+            return DenseSolution(None, Samples(times, cores), None)
+
+        return solve_whole(task, gathered(task), formula, equation.start.norm(), between=False)
+
+
+def _value(S: SchurOperator, steady: Matrix, start: Matrix, t: float, twin: bool) -> Matrix:
+    """Return X∞ + L (X0 − X∞) Rᴴ, where L and R are each a diagonal of ones and zeros plus a rest.
+
+    Where both have a one, X∞ cancels on paper. Left to rounding, that would ruin short times.
+    """
+    if t == np.inf:
+        return steady
+    (L, R), W = S.exponentials(t), start - steady
+    parts = (
+        np.where(np.outer(L.ones, R.ones), start, steady),
+        L.rest @ W * R.ones,
+        L.times(W) @ adjoint(R.rest),
+    )
+    X = np.sum(parts, axis=0)
+    # Parts that cancel to their last digit may leave the same wrong remainder in both runs.
+    return X + 4 * EPS * np.abs(parts).sum(axis=0) if twin else X
+
+
+def _require_suitable(S: SchurOperator, steady: Matrix, task: Task) -> None:
+    rate = sum(values.real.max() + 16 * EPS * largest(values) for values in (S.alpha, S.beta))
+    if task.times[-1] == np.inf and rate >= 0:
+        raise no_steady_state(rate, task.equation.is_lyapunov)
+    if not np.isfinite(steady).all():
+        alpha, beta = S.nearest_to_zero()
+        raise InputError(
+            f"split needs the algebraic solution, but the eigenvalues {alpha:.3g} and {beta:.3g} "
+            'of the two sides sum to zero, so the operator is singular; method="dense" and '
+            'method="galerkin" need no inverse'
+        )

@@ -1,12 +1,175 @@
-"""Placeholder."""
+"""The Taylor series X(t) = X0 + Σ tᵏ/k! · (Sᵏ(X0) + Sᵏ⁻¹(C)), restarted before it cancels.
 
-from dataclasses import dataclass
-from typing import Any, ClassVar
+Over a step h the terms rise to about exp(reach), where reach = h · rate, and their rounding errors
+with them. So the reach is what `tol` can afford, and twins of the run show whether it could.
+"""
+
+import math
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import ClassVar
+
+import numpy as np
+
+from pdle.dense.arrays import EPS, ratio
+from pdle.dense.series import terms_needed
+from pdle.equations.solution import Trajectory
+from pdle.errors import InputError
+from pdle.methods.marching import FactoredMarch, March, WholeMarch
+from pdle.methods.snapshots import Snapshots
+from pdle.methods.task import Task
+from pdle.methods.whole import MOST_UNKNOWNS
+from pdle.parallel.compression import compressed
+from pdle.parallel.lowrank import LowRank
+from pdle.parallel.tracker import State
+
+WHOLE_IS_FASTER = 200
+"""Up to this size the series is summed on the whole matrix, whatever the rank of the data."""
+
+LONGEST_REACH = 6.0
+"""Past this, a longer step saves few products and loses many digits."""
+
+STEPS_PER_LEG = 8
+"""The monitor and the checkpoint have their turn after this many steps."""
+
+MOST_TERMS = 1000
 
 
 @dataclass(frozen=True, kw_only=True)
 class Taylor:
+    """The Taylor series, in factored form for factored data, with as many steps as `tol` needs.
+
+    `terms` fixes the work in place of the promise: each X(t) is then the series about t0 up to
+    that power of t − t0. Its estimate is the distance from a run in steps, or infinite if that run
+    would be too long.
+    """
+
     name: ClassVar[str] = "taylor"
 
-    def _solve(self, *arguments: Any) -> Any:
-        raise NotImplementedError
+    terms: int | None = None
+
+    def __post_init__(self) -> None:
+        whole = isinstance(self.terms, Integral) and not isinstance(self.terms, bool)
+        if self.terms is not None and not (whole and 1 <= self.terms <= MOST_TERMS):
+            raise InputError(
+                f"terms must be a whole number from 1 to {MOST_TERMS}, or None to work to tol; "
+                f"it is {self.terms!r}"
+            )
+
+    @property
+    def _fixes_work(self) -> bool:
+        return self.terms is not None
+
+    def _solve(self, task: Task) -> Trajectory:
+        if task.times[-1] == np.inf:
+            raise InputError(
+                'taylor cannot reach the steady state in steps; method="galerkin" and '
+                'method="dense" take t = inf, and so does solve_algebraic'
+            )
+        saved = task.tracker.resume(self.name)
+        with task.tracker.phase("series"), np.errstate(all="ignore"):
+            if saved is None or not saved["careful"]:
+                with ExitStack() as stack:
+                    run = _Run(task, self.terms, False, stack)
+                    trajectory = run.finish(saved)
+                # One twin may agree by chance, so it must agree far better than tol.
+                if self._fixes_work or not task.tol / 100 < run.worst < np.inf:
+                    return trajectory
+                saved = None
+            with ExitStack() as stack:
+                return _Run(task, self.terms, True, stack).finish(saved)
+
+
+class _Run:
+    """A march through the times beside a twin, or in short steps beside three if `careful`."""
+
+    def __init__(self, task: Task, terms: int | None, careful: bool, stack: ExitStack) -> None:
+        self.task, self.terms, self.careful = task, terms, careful
+        equation, variants = task.equation, range(4 if careful else 2)
+        n, columns = max(equation.shape), len(equation.forcing.core) + len(equation.start.core)
+        whole = n <= WHOLE_IS_FASTER or (n <= MOST_UNKNOWNS and 8 * columns >= n)
+        accuracy = EPS if careful else max(1e-5 * task.tol, EPS)
+        self.marches: list[March] = [
+            WholeMarch(task, variant) if whole else FactoredMarch(task, variant, accuracy, stack)
+            for variant in variants
+        ]
+        self.snapshots = Snapshots(replace(task, tol=EPS) if whole or terms else task)
+        self.rate = self.marches[0].rate()
+        self.reach = equation.comm.bcast(self._reach())
+        self.leg, self.worst = 0, 0.0
+
+    def finish(self, saved: State | None) -> Trajectory:
+        """Return the result at all times, going on from a checkpoint if there is one."""
+        if saved is not None:
+            self._restore(saved)
+        times, main = self.task.times, self.marches[0]
+        for index in range(len(self.snapshots), len(times)):
+            t = float(times[index])
+            if self.rate * t > LONGEST_REACH * main.most_steps:
+                assert self.terms is not None
+                self.snapshots.add(main.partial_sum(t, self.terms), np.inf)
+                continue
+            self._cross(t - (float(times[index - 1]) if index else 0.0))
+            self.snapshots.add(*self._measured(t))
+        return self.snapshots.trajectory()
+
+    def _reach(self) -> float:
+        """Return h · rate, or refuse a horizon that takes too many steps."""
+        span, most = self.rate * float(self.task.times[-1]), self.marches[0].most_steps
+        if self.terms is None and not span <= LONGEST_REACH * most:
+            raise InputError(
+                f"the equation is too stiff for taylor: with rates up to {self.rate:.1e}, the "
+                f"series cancels unless it takes {span / LONGEST_REACH:.1e} steps, and {most} are "
+                'the most; method="galerkin" is exact in time'
+            )
+        affordable = math.log(self.task.tol / (300 * EPS)) - math.log1p(span) / 2
+        return min(max(1.0, span / most, 0.0 if self.careful else affordable), LONGEST_REACH)
+
+    def _cross(self, duration: float) -> None:
+        """Step over the time up to the next result, less the legs that are done."""
+        tracker, main = self.task.tracker, self.marches[0]
+        count = max(math.ceil(self.rate * duration / self.reach), 1)
+        legs = math.ceil(count / STEPS_PER_LEG)
+        steps, terms = math.ceil(count / legs), terms_needed(self.reach)
+        while duration > 0 and self.leg < legs and math.isfinite(main.lost):
+            for extra, march in enumerate(self.marches):
+                march.advance(duration / (legs * (steps + extra)), steps + extra, terms)
+            self.leg += 1
+            tracker.steps += steps
+            tracker.progress("series", main.dimension, self.worst)
+            tracker.offer(Taylor.name, self._state)
+        self.leg = 0
+
+    def _measured(self, t: float) -> tuple[LowRank, float]:
+        """Return X at the time t that the marches have reached, and its error."""
+        main, floor = self.marches[0], self.task.equation.start.norm()
+        X, *twins = (march.value() for march in self.marches)
+        scale = max(_norm(X), floor)
+        error = 4 * max(_norm(X - twin) for twin in twins) + main.lost
+        self.worst = max(self.worst, float(ratio(error, scale)))
+        if self.terms is not None:
+            reference, X = X, main.partial_sum(t, self.terms)
+            error, scale = error + _norm(X - reference), max(scale - error, floor)
+        elif not math.isfinite(main.lost):
+            X = LowRank._of(X.left, X.core * np.nan, X.right)
+        return X, float(ratio(error, scale))
+
+    def _state(self) -> State:
+        state = {"careful": int(self.careful), "leg": self.leg, "worst": self.worst}
+        state |= {"rate": self.rate, "reach": self.reach, **self.snapshots.state()}
+        for number, march in enumerate(self.marches):
+            state |= {f"march{number}_{key}": value for key, value in march.state().items()}
+        return state
+
+    def _restore(self, state: State) -> None:
+        self.leg, self.worst = int(state["leg"]), float(state["worst"])
+        self.rate, self.reach = float(state["rate"]), float(state["reach"])
+        self.snapshots.restore(state)
+        for number, march in enumerate(self.marches):
+            march.restore({key.removeprefix(f"march{number}_"): state[key] for key in state})
+
+
+def _norm(X: LowRank) -> float:
+    """Return the 2-norm, which is infinite if X has overflowed."""
+    return compressed(X, np.inf)[1]

@@ -1,0 +1,153 @@
+"""The Sylvester operator, and the inner product in which it is normal."""
+
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pdle.dense.arrays import Matrix, adjoint, frobenius, largest, ratio
+from pdle.dense.eigenbasis import Eigenbasis, trusted_eigenvalues
+from pdle.dense.rounding import jitter
+from pdle.dense.schur import SchurOperator
+from pdle.errors import InputError
+
+MOST_ROWS = 10_000
+
+MOST_DOUBT = 1e-5
+"""The operator counts as singular if the last digits of A and B move its inverse by this much."""
+
+
+class SylvesterOperator:
+    """S(X) = A X + X B, for small square A and B. No call is collective.
+
+    With A = U diag(α) U⁻¹ and Bᴴ = V diag(β̄) V⁻¹, S is normal in the inner product
+    ⟨X, Y⟩ = ⟨U⁻¹ X V⁻ᴴ, U⁻¹ Y V⁻ᴴ⟩_F. The columns of U and V are taken orthonormal within each
+    eigenspace, which makes it unique, and the Frobenius product for normal A and B. Only `inner`,
+    `adjoint` and `norm` need eigenvectors.
+    """
+
+    def __init__(self, A: Any, B: Any) -> None:
+        self._A, self._B = _square(A, "A"), _square(B, "B")
+        self._shape = len(self._A), len(self._B)
+
+    def __repr__(self) -> str:
+        return "<SylvesterOperator on matrices of {} × {}>".format(*self._shape)
+
+    def __call__(self, X: Any) -> Matrix:
+        """Return A X + X B."""
+        X = self._operand(X)
+        return self._A @ X + X @ self._B
+
+    @cached_property
+    def eigenvalues(self) -> Matrix:
+        """The n × m array of αᵢ + βⱼ, read-only."""
+        values = np.add.outer(trusted_eigenvalues(self._A, "A"), trusted_eigenvalues(self._B, "B"))
+        values.flags.writeable = False
+        return values
+
+    def inner(self, X: Any, Y: Any) -> float | complex:
+        """Return ⟨X, Y⟩, which is linear in X and conjugate linear in Y."""
+        X, Y, (U, V) = self._operand(X), self._operand(Y, "Y"), self._bases
+        x, y = (U.inverse @ Z @ adjoint(V.inverse) for Z in (X, Y))
+        return self._real_like(np.vdot(y, x), X, Y).item()
+
+    def adjoint(self, X: Any) -> Matrix:
+        """Return S*(X), for which ⟨S(X), Y⟩ = ⟨X, S*(Y)⟩."""
+        X, (U, V) = self._operand(X), self._bases
+        return self._real_like(U.conjugated @ X + X @ adjoint(V.conjugated), X)
+
+    def norm(self) -> float:
+        """Return the norm that the inner product induces: the largest |αᵢ + βⱼ|."""
+        U, V = self._bases
+        return largest(np.add.outer(U.values, V.values.conj()))
+
+    def inverse(self, X: Any) -> Matrix:
+        """Return the Y with A Y + Y B = X, or refuse an operator that is singular."""
+        X = self._operand(X)
+        if self._is_singular:
+            alpha, beta = self._schur.nearest_to_zero()
+            raise InputError(
+                f"the operator is singular to working precision, so it has no inverse: A has the "
+                f"eigenvalue {alpha:.6g} and B has {beta:.6g}, and rounding cannot tell a sum of "
+                'eigenvalues from zero; solve(..., method="dense") needs no inverse'
+            )
+        return _finite(self._schur.inverse(X), "the inverse", "scale X down")
+
+    def exp(self, t: float, X: Any) -> Matrix:
+        """Return e^{tS}(X) = e^{tA} X e^{tB}, for any real t."""
+        t = t[()] if isinstance(t, np.ndarray) else t
+        if not isinstance(t, Real) or not np.isfinite(float(t)):
+            raise InputError(f"t must be a finite real number, as in exp(t, X); it is {t!r}")
+        X = self._operand(X)
+        with np.errstate(all="ignore"):
+            L, R = self._schur.exponentials(float(t))
+            Y = adjoint(R.times(adjoint(L.times(X))))
+        return _finite(Y, f"the exponential at t = {float(t):g}", "take a shorter time")
+
+    @cached_property
+    def _bases(self) -> tuple[Eigenbasis, Eigenbasis]:
+        return Eigenbasis(self._A, "A"), Eigenbasis(adjoint(self._B), "B")
+
+    @cached_property
+    def _schur(self) -> SchurOperator:
+        return SchurOperator(self._A, self._B)
+
+    @cached_property
+    def _is_singular(self) -> bool:
+        """Whether the inverse hangs on the data's last digits.
+
+        The eigenvalues do not say: a defective pair that sums to zero is computed far apart.
+        """
+        probe = np.random.default_rng(0).standard_normal(self._shape)
+        probe *= largest(self._A) + largest(self._B)
+        Y, shake = self._schur.inverse(probe), jitter(1)
+        twins = (SchurOperator(shake(self._A), shake(self._B)).inverse(probe) for _ in range(2))
+        return any(ratio(frobenius(twin - Y), frobenius(Y)) > MOST_DOUBT for twin in twins)
+
+    def _operand(self, X: Any, name: str = "X") -> Matrix:
+        X = _array(X, name)
+        if X.ndim == 1 and 1 in self._shape and X.size == max(self._shape):
+            return X.reshape(self._shape)
+        if X.shape != self._shape:
+            hint = "; pass its transpose" if X.shape == self._shape[::-1] else ""
+            raise InputError(
+                f"{name} has the shape {X.shape}, but A and B act on {self._shape}{hint}"
+            )
+        return X
+
+    def _real_like(self, result: Any, *operands: Matrix) -> Any:
+        """Return the real part of a result if all that it was made from is real."""
+        return result if any(map(np.iscomplexobj, (self._A, self._B, *operands))) else result.real
+
+
+def _array(value: Any, name: str) -> Matrix:
+    """Return a copy of `value` as finite doubles."""
+    if max(getattr(value, "shape", ()), default=0) > MOST_ROWS:
+        raise InputError(
+            f"{name} has the shape {value.shape}, and SylvesterOperator holds whole matrices of at "
+            f"most {MOST_ROWS} rows; for a large equation use solve or solve_algebraic"
+        )
+    try:
+        array = value.toarray() if sp.issparse(value) else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not a matrix, for its rows differ in length") from error
+    if array.dtype.kind not in "biufc" or np.ma.is_masked(value):
+        raise InputError(f"{name} must be a NumPy array or a SciPy sparse matrix, full of numbers")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds NaN or infinity; check how it was assembled or read")
+    return array.astype(complex if array.dtype.kind == "c" else float)
+
+
+def _square(value: Any, name: str) -> Matrix:
+    A = _array(value, name)
+    if A.ndim != 2 or A.shape[0] != A.shape[1] or not A.size:
+        raise InputError(f"{name} must be a square matrix, but it has the shape {A.shape}")
+    return A
+
+
+def _finite(Y: Matrix, what: str, remedy: str) -> Matrix:
+    if not np.isfinite(Y).all():
+        raise InputError(f"{what} overflows double precision; {remedy}")
+    return Y

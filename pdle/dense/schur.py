@@ -1,0 +1,97 @@
+"""The inverse and the exponential of S(X) = A X + X B, without eigenvectors."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from pdle.dense.arrays import Matrix, Vector, adjoint, hermitian_part, largest
+from pdle.dense.doubling import Exponential
+from pdle.dense.series import terms_of_exp
+
+_BLOCK = 48
+
+
+class Triangular(NamedTuple):
+    """A = diag(units) Q T Qᴴ diag(units)⁻¹, with Q unitary and T upper triangular."""
+
+    units: Vector
+    Q: Matrix
+    T: Matrix
+
+    @classmethod
+    def of(cls, A: Matrix) -> "Triangular":
+        """Balance A, so that the units of its unknowns cost no digits, and take its Schur form."""
+        balanced, (units, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
+        T, Q = scipy.linalg.schur(balanced)
+        if not np.iscomplexobj(T) and T.diagonal(-1).any():
+            T, Q = scipy.linalg.rsf2csf(T, Q)
+        return cls(units, Q, T)
+
+
+class SchurOperator:
+    """S(X) = A X + X B, with the Schur forms of A and Bᴴ. B = None is Aᴴ, for Hermitian X."""
+
+    def __init__(self, A: Matrix, B: Matrix | None) -> None:
+        self.A, self.B, self.hermitian = A, adjoint(A) if B is None else B, B is None
+        self.left = Triangular.of(A)
+        self.right = self.left if B is None else Triangular.of(adjoint(B))
+        self.alpha, self.beta = self.left.T.diagonal(), self.right.T.diagonal().conj()
+
+    def nearest_to_zero(self) -> tuple[complex, complex]:
+        """Return the eigenvalues of A and of B whose sum is the least."""
+        sums = np.abs(self.alpha[:, None] + self.beta)
+        i, j = np.unravel_index(sums.argmin(), sums.shape)
+        return np.real_if_close(self.alpha[i]).item(), np.real_if_close(self.beta[j]).item()
+
+    def inverse(self, C: Matrix, refinements: int = 1) -> Matrix:
+        """Return S⁻¹(C), which is not finite if S is singular to working precision."""
+        with np.errstate(all="ignore"):
+            X = self._substitute(C)
+            for _ in range(refinements):
+                X = X + self._substitute(C - self.A @ X - X @ self.B)
+        return X
+
+    def exponentials(self, t: float) -> tuple[Exponential, Exponential]:
+        """Return L and R with e^{tS}(X) = L X Rᴴ."""
+        if self.hermitian:
+            return (_exponential(t * self.A),) * 2
+        # Only the product counts, and one side alone may overflow while the other decays.
+        shift = ((t * self.alpha).real.max() - (t * self.beta).real.max()) / 2
+        left = _exponential(t * self.A - shift * np.eye(len(self.A)))
+        return left, _exponential(t * adjoint(self.B) + shift * np.eye(len(self.B)))
+
+    def _substitute(self, C: Matrix) -> Matrix:
+        """Solve S(X) = C by the method of Bartels and Stewart."""
+        (u, Q, T), (v, P, R) = self.left, self.right
+        units = np.outer(u, v)
+        X = units * (Q @ _triangular_solve(T, R, adjoint(Q) @ (C / units) @ P) @ adjoint(P))
+        X = hermitian_part(X) if self.hermitian else X
+        return X if any(map(np.iscomplexobj, (self.A, self.B, C))) else X.real
+
+
+def _triangular_solve(T: Matrix, R: Matrix, C: Matrix) -> Matrix:
+    """Solve T Y + Y Rᴴ = C by halves, for LAPACK's own solver does not work in blocks."""
+    n, m = C.shape
+    if max(n, m) <= _BLOCK:
+        Y, scale, singular = scipy.linalg.get_lapack_funcs("trsyl", (T, R, C))(T, R, C, tranb="C")
+        return Y * np.nan if singular else Y / scale
+    if m > n:
+        return adjoint(_triangular_solve(R, T, adjoint(C)))
+    top, bottom = slice(n // 2), slice(n // 2, None)
+    lower = _triangular_solve(T[bottom, bottom], R, C[bottom])
+    return np.vstack([_triangular_solve(T[top, top], R, C[top] - T[top, bottom] @ lower), lower])
+
+
+def _exponential(F: Matrix) -> Exponential:
+    """Return e^F by scaling and squaring, in the form that keeps the digits of e^F − I."""
+    squarings = max(math.frexp(largest(np.abs(F).sum(axis=0)))[1] + 3, 0)
+    small = F * 0.5**squarings  # of a norm below 1/8, so that ten terms leave less than ε
+    terms = terms_of_exp(partial(np.matmul, small), small, 1.0, 10)
+    rest = sum((term / k for k, term in enumerate(terms, 1)), np.zeros_like(F))
+    exponential = Exponential(np.ones(len(F)), rest)
+    for _ in range(squarings):
+        exponential = exponential.squared()
+    return exponential
