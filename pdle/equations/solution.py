@@ -61,11 +61,27 @@ class Solution:
         self.times.flags.writeable = self.error_estimates.flags.writeable = False
 
     def __repr__(self) -> str:
-        return f"<Solution by {self.report.method} at {len(self.times)} times>"
+        warning = f"; {self._shortfall}" if self._shortfall else ""
+        return f"<Solution by {self.report.method} at {len(self.times)} times{warning}>"
 
-    @one_thread
     def __call__(self, t: float) -> LowRank:
         """Return X(t), for a requested t or, where the method allows, one between. Collective."""
+        return self._evaluate(t)[0]
+
+    @property
+    def _shortfall(self) -> str | None:
+        """What to say of a result whose estimates are not all within `tol`."""
+        missed = np.count_nonzero(~(self.error_estimates <= self.tol))
+        if not missed:
+            return None
+        return (
+            f"the tolerance {self.tol:g} was not reached at {missed} of {len(self.times)} times, "
+            f"with estimated errors up to {self.error_estimates.max():.1e}"
+        )
+
+    @one_thread
+    def _evaluate(self, t: float) -> tuple[LowRank, float]:
+        """Return X(t) and its estimated error. Collective."""
         path = self._trajectory
         comm = path.left.layout.comm
         t = t[()] if isinstance(t, np.ndarray) else t
@@ -83,7 +99,7 @@ class Solution:
             self._error_between(float(t), core) if index is None else self.error_estimates[index]
         )
         allowance = (max(self.tol, error), self._initial_norm if duration < np.inf else 0.0)
-        return LowRank._of(path.left, core, path.right, allowance)
+        return LowRank._of(path.left, core, path.right, allowance), float(error)
 
     def _index(self, t: float) -> int | None:
         """Return the place of t among the requested times, if it is one to twelve digits."""

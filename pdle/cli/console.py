@@ -1,0 +1,55 @@
+"""One voice for all ranks: answers on standard output, and all else on standard error."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TextIO
+
+from pdle.cli import launch
+from pdle.cli.progress import ProgressLine
+from pdle.errors import InputError
+from pdle.files.formats import plain
+from pdle.parallel.collective import decide
+from pdle.parallel.startup import communicator
+from pdle.parallel.tracker import Monitor
+
+
+class Console:
+    """What a command talks through. Every rank calls it alike, and rank 0 prints."""
+
+    def __init__(self, answers: TextIO) -> None:
+        self.comm = communicator(None)
+        self._answers = answers
+
+    def answer(self, text: str) -> None:
+        """Print what was asked for. Collective."""
+        decide(self.comm, self._write, text)
+
+    def note(self, text: str) -> None:
+        """Print a remark on the way."""
+        if self.comm.rank == 0:
+            print(f"pdle: {plain(text)}", file=sys.stderr, flush=True)
+
+    def name_inputs(self, origin: dict[str, str]) -> None:
+        """Say which file and variable was taken for each matrix."""
+        if origin:
+            self.note(", ".join(f"{role} is {place}" for role, place in origin.items()))
+
+    @contextmanager
+    def working(self, activity: str, tol: float | None = None) -> Iterator[Monitor | None]:
+        """Show progress if the body takes long, and lend it a monitor to report to."""
+        if self.comm.rank > 0:
+            yield None
+            return
+        with ProgressLine(sys.stderr, launch.terminal_width(), activity, tol) as line:
+            yield line.update
+
+    def _write(self, text: str) -> None:
+        try:
+            print(text, file=self._answers, flush=True)
+        except OSError as error:
+            # Python would try again as it ends, and complain.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), self._answers.fileno())
+            if not isinstance(error, BrokenPipeError):  # as from `head`, which has seen enough
+                raise InputError(f"standard output cannot be written ({error.strerror})") from None

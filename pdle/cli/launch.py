@@ -1,0 +1,69 @@
+"""The process and its launcher, as far as they can be known and set up before MPI starts."""
+
+import io
+import os
+import signal
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TextIO
+
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
+
+
+def launcher_rank() -> int | None:
+    """Return the rank that mpiexec or srun gave this process, or None if neither started it."""
+    ranks = (os.environ.get(name, "") for name in _RANK_VARIABLES)
+    return next((int(rank) for rank in ranks if rank.isdigit()), None)
+
+
+def prepare() -> None:
+    """Choose what the user has left open, so that a plain mpiexec is fast."""
+    # Idle BLAS threads spin, and take the cores from the other ranks.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    if _is_on_one_machine():
+        # Looking for a network takes most of Open MPI's start-up, and can fill a log with warnings.
+        os.environ.setdefault("OMPI_MCA_btl", "^tcp,ofi,openib,uct,usnic")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+
+
+def listen_for_stop() -> Callable[[], bool]:
+    """Catch SIGUSR1 from now on, and return a function that tells whether it has come."""
+    received: list[int] = []
+    signal.signal(signal.SIGUSR1, lambda number, _: received.append(number))
+    signal.siginterrupt(signal.SIGUSR1, False)  # MPI's start-up does not expect to be interrupted
+    return lambda: bool(received)
+
+
+def reserve_output() -> TextIO:
+    """Return standard output, and send what others write there, as PETSc does, to the errors."""
+    reserved = os.fdopen(os.dup(1), "w", encoding="utf-8")
+    os.dup2(2, 1)
+    return reserved
+
+
+def terminal_width() -> int | None:
+    """Return the width of the terminal that shows standard error, or None if it goes to a log."""
+    if os.environ.get("TERM", "dumb") == "dumb":
+        return None
+    with suppress(OSError):
+        if launcher_rank() is None:
+            return os.get_terminal_size(2).columns or 80
+        # A rank writes to its launcher, so only the launcher's own stream tells the truth.
+        device = os.readlink(f"/proc/{os.getppid()}/fd/2")
+        if device.startswith(("/dev/pts/", "/dev/tty")) and not _is_own_stream(device):
+            with open(os.open(device, os.O_WRONLY | os.O_NOCTTY), "wb") as terminal:
+                return os.get_terminal_size(terminal.fileno()).columns or 80
+    return None
+
+
+def _is_on_one_machine() -> bool:
+    ranks = os.environ.get("OMPI_COMM_WORLD_SIZE")
+    return ranks is not None and ranks == os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE")
+
+
+def _is_own_stream(device: str) -> bool:
+    """Tell whether the parent is a wrapper script, which has the launcher's false terminal too."""
+    return os.path.samestat(os.stat(device), os.fstat(2))

@@ -1,0 +1,51 @@
+"""From the words of a command to its exit status.
+
+NumPy, MPI and PETSc are imported late: `--help` needs none of them, and each reads its settings
+once, when it starts.
+"""
+
+import os
+import pkgutil
+import sys
+from argparse import Namespace
+from collections.abc import Sequence
+
+from pdle.cli import launch, petsc_options
+from pdle.cli.arguments import parse
+from pdle.errors import InputError
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    """Run the command line as this process's program, and return its exit status."""
+    launch.prepare()
+    try:
+        options = parse(sys.argv[1:] if words is None else words)
+    except InputError as mistake:
+        from pdle.cli.failure import Failures
+
+        # MPI starts even for this: a rank that left at once would get rank 0 killed unheard.
+        return Failures().report(mistake)
+    return _run(options)
+
+
+def _run(options: Namespace) -> int:
+    options.stop_requested = launch.listen_for_stop() if options.checkpoint else None
+    answers = launch.reserve_output() if options.json else sys.stdout
+
+    from pdle.cli.failure import Failures
+
+    failures = Failures(options.petsc)
+    try:
+        petsc_options.start(options.petsc)
+
+        from pdle.cli.console import Console
+
+        console = Console(answers)
+        pkgutil.resolve_name(options.run)(options, console)
+        for name in petsc_options.unused(options.petsc, console.comm):
+            console.note(petsc_options.ignored(name))
+    except (Exception, KeyboardInterrupt) as error:
+        if os.environ.get("PDLE_TRACEBACK"):
+            sys.excepthook(type(error), error, error.__traceback__)
+        return failures.report(error)
+    return 0
