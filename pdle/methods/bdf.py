@@ -1,12 +1,181 @@
-"""Placeholder."""
+"""Backward differentiation formulas on X = L D Lᴴ, with one ADI solve a step.
 
-from dataclasses import dataclass
-from typing import Any, ClassVar
+The errors of single steps do not say what is left of them at the end: they may die out, add up or
+grow, and a formula damps an oscillation together with the evidence of it. So the result is
+measured against a second solution. With constant coefficients that is a projection, which is exact
+in time and costs as much as a few steps; otherwise it is a run to another tolerance.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import ClassVar
+
+import numpy as np
+
+from pdle.dense.arrays import EPS, Vector, estimate_norm, ratio
+from pdle.equations.solution import Trajectory
+from pdle.errors import ConvergenceError, InputError
+from pdle.methods.galerkin import Galerkin
+from pdle.methods.multistep.adaptive import Demand, Pace, march_adaptively
+from pdle.methods.multistep.fixed import march_evenly
+from pdle.methods.multistep.history import HIGHEST_ORDER
+from pdle.methods.multistep.march import STAGE, March
+from pdle.methods.snapshots import Snapshots
+from pdle.methods.task import Task
+from pdle.parallel.block import Basis
+from pdle.parallel.collective import decide
+from pdle.parallel.tracker import State, Tracker
+
+ORDER_OF_FIXED_STEPS = 5
+
+LEAST_LOCAL = 100 * EPS
+"""Below this, the error of a step cannot be told from the rounding errors in its estimate."""
+
+REFINEMENT = 12.0
+"""The least ratio of the local tolerances of two runs that measure each other."""
+
+_COARSER = "coarser_"
 
 
 @dataclass(frozen=True, kw_only=True)
 class BDF:
+    """BDF of order 1 to 6 for a Lyapunov equation, whose coefficients may vary.
+
+    The step and the order adapt to keep the promise, unless they are given. `step` fixes the work
+    in place of the promise, with order 5 by default; the estimates still tell the truth.
+    """
+
     name: ClassVar[str] = "bdf"
 
-    def _solve(self, *arguments: Any) -> Any:
-        raise NotImplementedError
+    order: int | None = None
+    step: float | None = None
+
+    def __post_init__(self) -> None:
+        order, step = self.order, self.step
+        if order is not None and not (_is(order, Integral) and 1 <= order <= HIGHEST_ORDER):
+            raise InputError(
+                f"order must be a whole number from 1 to {HIGHEST_ORDER}, beyond which BDF is not "
+                f"stable, or None to adapt it; it is {order!r}"
+            )
+        if step is not None and not (_is(step, Real) and 0 < step < np.inf):
+            raise InputError(f"step must be a positive number, or None to adapt it, not {step!r}")
+
+    @property
+    def _fixes_work(self) -> bool:
+        return self.step is not None
+
+    def _solve(self, task: Task) -> Trajectory:
+        if not task.equation.is_lyapunov:
+            raise InputError('bdf solves Lyapunov equations only; use method="galerkin"')
+        if task.times[-1] == np.inf:
+            raise InputError(
+                "bdf steps to finite times only; for the steady state use "
+                'solve_algebraic(equation, "adi"), or method="galerkin"'
+            )
+        if self.step is None:
+            return _adaptive(task, self.order and int(self.order))
+        with March(task, task.tracker.resume(STAGE)) as march:
+            march_evenly(march, int(self.order or ORDER_OF_FIXED_STEPS), float(self.step))
+        return _measured(task, march.snapshots.trajectory())
+
+
+def _adaptive(task: Task, order: int | None) -> Trajectory:
+    """Repeat the run with ever smaller local errors, until it keeps `tol` or gains no more."""
+    tol, varies = task.tol, task.equation.varies
+    saved = task.tracker.resume(STAGE)
+    demand, coarser = _first_demand(task, order, saved)
+    exact = None if varies else _aside(task, Galerkin()._solve, tol / 10)
+    best: Trajectory | None = None
+    while True:
+        try:
+            snapshots = _run(task, demand, coarser, saved)
+        except ConvergenceError as stop:
+            raise ConvergenceError(str(stop), best or stop.solution) from None
+        result, saved = snapshots.trajectory(), None
+        other = exact or (coarser.trajectory() if len(coarser) else None)
+        gaps, norms = _compare(task, result, other or result)
+        shrink, excess = REFINEMENT, 1.0
+        if other is not None:
+            errors = gaps + (other.errors if exact else result.errors + demand.local)
+            is_better = best is None or errors.max() < best.errors.max()
+            best = replace(result, errors=errors * (task.times > 0)) if is_better else best
+            is_futile = not is_better or demand.local <= LEAST_LOCAL
+            if errors.max() <= tol or is_futile or (exact and not gaps.max() > exact.errors.max()):
+                assert best is not None
+                return best
+            # A run that is measured by a coarser one is itself better by nearly the refinement.
+            excess = min(errors.max() / tol / (1 if exact else REFINEMENT / 2), 1e4)
+            shrink = max((2 * excess) ** (1 + 1 / (order or 5)), 3 if exact else REFINEMENT)
+        local = max(demand.local / shrink, LEAST_LOCAL)
+        demand = Demand(local, demand.slack / shrink / (10 if other else 1), order, norms)
+        coarser = snapshots if varies else coarser
+
+
+def _first_demand(task: Task, order: int | None, saved: State | None) -> tuple[Demand, Snapshots]:
+    """Return what to ask of the first run, and the values of the run before it, if any."""
+    coarser = Snapshots(task)
+    if saved is None:
+        # In a dissipative equation only the errors of the last few steps add up.
+        local = max(task.tol / (30 if task.equation.varies else 4), REFINEMENT * LEAST_LOCAL)
+        return Demand(local, local / 100, order, np.full(len(task.times), np.inf)), coarser
+    coarser.restore({k.removeprefix(_COARSER): saved[k] for k in saved if k.startswith(_COARSER)})
+    return Demand(float(saved["local"]), float(saved["slack"]), order, saved["norms"]), coarser
+
+
+def _run(task: Task, demand: Demand, coarser: Snapshots, saved: State | None) -> Snapshots:
+    def rest() -> State:
+        state = {_COARSER + name: value for name, value in coarser.state().items()}
+        return {**state, "local": demand.local, "slack": demand.slack, "norms": demand.norms}
+
+    with March(task, saved) as march:
+        march_adaptively(march, demand, Pace.of(saved), rest)
+    return march.snapshots
+
+
+def _measured(task: Task, result: Trajectory) -> Trajectory:
+    """Return a run of fixed steps with its errors, from a solution that is clearly better."""
+    varies = task.equation.varies
+    accuracy, least = (1e-4, task.tol) if varies else (1e-9, 1e-11)
+    while True:
+        other = _aside(task, BDF()._solve if varies else Galerkin()._solve, accuracy)
+        gaps, _ = _compare(task, result, other)
+        unclear = other.errors > gaps / 2
+        if not unclear.any() or accuracy <= least or other.errors.max() > accuracy:
+            return replace(result, errors=gaps + other.errors)
+        accuracy = max(min(accuracy / 100, gaps[unclear].min() / 4), least)
+
+
+def _aside(task: Task, solve: Callable[[Task], Trajectory], tol: float) -> Trajectory:
+    """Return a solution that only measures, and so has no part in the counts and checkpoints."""
+    equation, tracker = task.equation, Tracker(task.equation.comm)
+    with task.tracker.phase("error estimate"), equation.pencils(task.prefix, tracker) as pencils:
+        try:
+            return solve(replace(task, pencils=pencils, tol=tol, tracker=tracker))
+        except ConvergenceError as stop:
+            if not isinstance(stop.solution, Trajectory):
+                raise
+            return stop.solution
+
+
+def _compare(task: Task, result: Trajectory, other: Trajectory) -> tuple[Vector, Vector]:
+    """Return at each time their distance on the scale of `tol`, and that scale. Collective."""
+    layout, floor = result.left.layout, task.equation.start.norm()
+
+    def measure() -> tuple[Vector, Vector]:
+        first, second = np.hsplit(R, [result.left.shape[1]])
+        gaps, norms = np.zeros((2, len(task.times)))
+        for index, t in enumerate(task.times):
+            theirs = (second, -other.flow.at(t), second)
+            gaps[index] = estimate_norm([(first, result.flow.at(t), first), theirs])
+            norms[index] = max(estimate_norm([theirs]), floor)
+        # These norms come from below.
+        return 1.2 * ratio(gaps, norms) * (task.times > 0), norms
+
+    with task.tracker.phase("error estimate"):
+        R = Basis(np.hstack([result.left.local, other.left.local]), layout).triangle
+        return decide(layout.comm, measure)
+
+
+def _is(value: object, kind: type) -> bool:
+    return isinstance(value, kind) and not isinstance(value, bool)
