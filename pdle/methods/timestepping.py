@@ -10,19 +10,16 @@ from petsc4py import PETSc
 
 from pdle.dense.arrays import Matrix, Vector, largest
 from pdle.errors import ConvergenceError, InputError
+from pdle.methods.integrators import LOCAL_TO_GLOBAL, chosen_type, options
+from pdle.methods.integrators import MATLAB_SOLVERS as MATLAB_SOLVERS
 from pdle.parallel.factorization import PETSC_IS_COMPLEX
 from pdle.parallel.startup import default_options
 
-MOST_STEPS = 100_000
-"""A run of TS stops after this many steps, unless -ts_max_steps says otherwise."""
+STABLE_REACH = 6.0
+"""No explicit Runge–Kutta pair of TS is stable for h|λ| beyond this."""
 
 _EXPLICIT = ("rk", "euler", "ssp")
-_SUBTYPE_OPTIONS = {
-    "bdf": "ts_bdf_order",
-    "rk": "ts_rk_type",
-    "rosw": "ts_rosw_type",
-    "arkimex": "ts_arkimex_type",
-}
+_NOT_SUPPORTED = 56  # PETSC_ERR_SUP
 
 
 class Columns:
@@ -36,42 +33,53 @@ class Columns:
         self.unit = largest(T)  # TS has absolute limits on its step, so time is counted in 1 / ‖T‖
         self.T, self.F = T / self.unit, np.ascontiguousarray(F / self.unit)
         self.steps = 0
-        self._shift, self._inverse = np.nan, T
+        self._shift, self._inverse, self._factor = np.nan, T, 1.0
 
     def integrate(
         self, times: Vector, atols: Vector, rtol: float, integrator: str, prefix: str
     ) -> Iterator[Matrix]:
         """Yield U at each of the ascending positive times, with its own absolute tolerance."""
+        kind = chosen_type(integrator, prefix)
+        # Only a first step shows whether a subtype has the error estimate that adaptivity needs.
+        for adaptive in (False,) if kind in ("euler", "ssp") else (True, False):
+            try:
+                with default_options(prefix, options(integrator, kind, adaptive)):
+                    yield from self._run(times, atols, rtol, kind, prefix, adaptive)
+                return
+            except PETSc.Error as error:
+                if error.ierr != _NOT_SUPPORTED or not adaptive or self.steps:
+                    raise InputError(
+                        f'PETSc rejects the integrator "{integrator}" or a -{prefix}ts_ option '
+                        f"(error {error.ierr}); an integrator is a TS type with an optional "
+                        'subtype, such as "bdf:3" or "rk:5dp"'
+                    ) from None
+
+    def _run(
+        self, times: Vector, atols: Vector, rtol: float, kind: str, prefix: str, adaptive: bool
+    ) -> Iterator[Matrix]:
         with ExitStack() as cleanup:
             u = PETSc.Vec().createSeq(self._flat(self.F).size, comm=PETSc.COMM_SELF)
             ts = PETSc.TS().create(PETSc.COMM_SELF)
             cleanup.callback(u.destroy)
             cleanup.callback(ts.destroy)
-            cleanup.enter_context(default_options(prefix, _options(integrator, prefix)))
             ts.setTimeStep(1e-6 * min(1.0, times[0] * self.unit))
-            self._configure(ts, u, rtol, prefix, integrator)
+            self._configure(ts, u, rtol, prefix, kind)
+            if kind in ("rk", "euler"):
+                self._require_hope(ts, times[-1])
             for t, atol in zip(times, atols, strict=True):
                 if not PETSc.Options(prefix).hasName("ts_atol"):
                     ts.setTolerances(atol=atol)
-                ts.setMaxTime(t * self.unit)
-                ts.solve(u)
-                self.steps = ts.getStepNumber()
-                if ts.getConvergedReason() != PETSc.TS.ConvergedReason.CONVERGED_TIME:
-                    raise ConvergenceError(
-                        f"the integrator {ts.getType()} stopped after {self.steps} steps, at t = "
-                        f"{ts.getTime() / self.unit:.3g} of {times[-1]:.3g}; take an implicit one "
-                        f'of high order, raise tol or -{prefix}ts_max_steps, or use "galerkin"'
-                    )
+                (self._advance if adaptive else self._advance_evenly)(ts, u, t * self.unit)
                 yield self._read(u).copy()
 
-    def _configure(self, ts: Any, u: Any, rtol: float, prefix: str, integrator: str) -> None:
+    def _configure(self, ts: Any, u: Any, rtol: float, prefix: str, kind: str) -> None:
         ts.setOptionsPrefix(prefix)
         ts.setProblemType(PETSc.TS.ProblemType.LINEAR)
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
         ts.setTolerances(rtol=rtol)
         ts.setMaxSNESFailures(-1)
         ts.setErrorIfStepFails(False)
-        if PETSc.Options(prefix).getString("ts_type") in _EXPLICIT:
+        if kind in _EXPLICIT:
             ts.setRHSFunction(self._slope)
         else:
             J = PETSc.Mat().createPython((u.size, u.size), self, comm=PETSc.COMM_SELF)
@@ -81,13 +89,49 @@ class Columns:
             ksp.setType("preonly")
             ksp.getPC().setType("python")
             ksp.getPC().setPythonContext(self)
-        try:
-            ts.setFromOptions()
-        except PETSc.Error as error:
-            raise InputError(
-                f'PETSc rejects the integrator "{integrator}" or a -{prefix}ts_ option; '
-                'an integrator is a TS type with an optional subtype, such as "bdf" or "rk:5dp"'
-            ) from error
+        ts.setFromOptions()
+
+    def _require_hope(self, ts: Any, end: float) -> None:
+        """Stop an explicit run before it starts if stability alone takes it past the step limit."""
+        rate = self.unit * largest(self.T if self.T.ndim == 1 else scipy.linalg.eigvals(self.T))
+        if (needed := end * rate / STABLE_REACH) > ts.getMaxSteps():
+            raise _too_many_steps(
+                ts, f"the system is so stiff that it would need over {needed:.1e} to t = {end:.3g}"
+            )
+
+    def _advance(self, ts: Any, u: Any, end: float) -> None:
+        ts.setMaxTime(end)
+        with np.errstate(all="ignore"):  # a step that overflows is rejected
+            ts.solve(u)
+        self.steps, reason = ts.getStepNumber(), ts.getConvergedReason()
+        where = f"t = {ts.getTime() / self.unit:.3g} on the way to {end / self.unit:.3g}"
+        if reason == PETSc.TS.ConvergedReason.CONVERGED_ITS:
+            raise _too_many_steps(ts, f"they took it to {where}")
+        if reason != PETSc.TS.ConvergedReason.CONVERGED_TIME:
+            raise ConvergenceError(
+                f"the integrator {ts.getType()} found no acceptable step at {where}; raise the "
+                'tolerance, or use method="galerkin"'
+            )
+
+    def _advance_evenly(self, ts: Any, u: Any, end: float) -> None:
+        """Advance by equal steps, and again by half as long ones until the two runs agree."""
+        start, first, last = ts.getTime(), u.array_r.copy(), np.inf
+        rtol, atol = ts.getTolerances()
+        count = np.ceil(end - start) if ts.getType() in _EXPLICIT else 4
+        while True:
+            if (needed := ts.getStepNumber() + count) > ts.getMaxSteps():
+                raise _too_many_steps(
+                    ts, f"it would need {needed:.1e} to t = {end / self.unit:.3g}"
+                )
+            u.array_w[:] = first
+            ts.setTime(start)
+            ts.setTimeStep((end - start) / count)
+            self._advance(ts, u, end)
+            with np.errstate(all="ignore"):
+                change = np.abs(u.array_r - last) / (atol + rtol * np.abs(u.array_r))
+                if np.sqrt(np.mean(change**2)) <= LOCAL_TO_GLOBAL / 4:
+                    return
+            last, count = u.array_r.copy(), 2 * count
 
     def _flat(self, U: Matrix) -> Vector:
         return U.reshape(-1) if PETSC_IS_COMPLEX else U.reshape(-1).view(float)
@@ -113,35 +157,31 @@ class Columns:
         self._write(f, np.subtract(self._read(du), slope, out=slope))
 
     def _jacobian(self, ts: Any, t: float, u: Any, du: Any, shift: float, J: Any, P: Any) -> None:
+        self._factor = 1.0
         if shift != self._shift:
             self._shift, T = shift, self.T
             self._inverse = (
                 1 / (shift - T) if T.ndim == 1 else scipy.linalg.inv(shift * np.eye(len(T)) - T)
             )
 
+    def scale(self, J: Any, factor: float) -> None:
+        """Scale the Jacobian, for PETSc, which starts an explicit stage with (a − T) / a."""
+        self._factor *= factor
+
     def mult(self, J: Any, x: Any, y: Any) -> None:
         """Set y = (a − T) x, for PETSc."""
-        self._write(y, self._shift * self._read(x) - self._times(self.T, x))
+        self._write(y, self._factor * (self._shift * self._read(x) - self._times(self.T, x)))
 
     def apply(self, pc: Any, x: Any, y: Any) -> None:
         """Set y = (a − T)⁻¹ x, for PETSc."""
         self._write(y, self._times(self._inverse, x))
+        if self._factor != 1:
+            y.scale(1 / self._factor)
 
 
-def _options(integrator: str, prefix: str) -> dict[str, object]:
-    kind, _, subtype = integrator.partition(":")
-    options: dict[str, object] = {
-        "ts_type": kind,
-        "ts_max_steps": MOST_STEPS,
-        "ts_max_step_rejections": 200,
-        "ts_adapt_type": "basic",
-        "ts_adapt_dt_min": 1e-200,
-        "ts_adapt_dt_max": 1e200,
-    }
-    if PETSc.Options(prefix).getString("ts_type", kind) == "bdf":
-        options["ts_bdf_order"] = 5  # the default order, 2, takes ten times the steps
-    if subtype:
-        if kind not in _SUBTYPE_OPTIONS:
-            raise InputError(f'the integrator "{kind}" has no subtypes; leave out ":{subtype}"')
-        options[_SUBTYPE_OPTIONS[kind]] = subtype
-    return options
+def _too_many_steps(ts: Any, cause: str) -> ConvergenceError:
+    return ConvergenceError(
+        f"the integrator {ts.getType()} stopped at its limit of {ts.getMaxSteps()} steps: {cause}; "
+        f'take an implicit one of high order, such as "bdf", raise the tolerance or '
+        f'-{ts.getOptionsPrefix()}ts_max_steps, or use method="galerkin"'
+    )
