@@ -60,6 +60,8 @@ def terminal_width() -> int | None:
 
 
 def _is_on_one_machine() -> bool:
+    if launcher_rank() is None:
+        return True
     ranks = os.environ.get("OMPI_COMM_WORLD_SIZE")
     return ranks is not None and ranks == os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE")
 

@@ -75,7 +75,7 @@ def summarise(
         left.layout.comm.size,
         solution.tol,
         solution.report,
-        reference and reference.report,
+        None if reference is None else reference.report,
         rows,
         dict(sorted(spectra.items())),
         solution._shortfall,

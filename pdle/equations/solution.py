@@ -1,5 +1,6 @@
 """The result of a solve."""
 
+import os
 from dataclasses import dataclass
 from numbers import Real
 
@@ -67,6 +68,15 @@ class Solution:
     def __call__(self, t: float) -> LowRank:
         """Return X(t), for a requested t or, where the method allows, one between. Collective."""
         return self._evaluate(t)[0]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one HDF5 file, which `pdle.load` reads on any number of ranks. Collective.
+
+        An earlier file at `path` is replaced only by a whole new one.
+        """
+        from pdle.equations.archive import save  # it needs this class, and h5py is slow to import
+
+        save(self, path)
 
     @property
     def _shortfall(self) -> str | None:

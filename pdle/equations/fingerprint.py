@@ -1,0 +1,66 @@
+"""Telling one problem from another, whichever ranks hold which rows. All is collective.
+
+A checksum would not do, for a host code that assembles on another number of ranks rounds its
+matrices differently. So each matrix is multiplied by random vectors, and the rows of the product,
+each on its own scale, are summed with random weights. A change in any row shows in the sums.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from pdle.dense.arrays import Matrix, Vector
+from pdle.equations.equation import Equation
+from pdle.parallel.layout import Layout
+from pdle.parallel.lowrank import LowRank
+
+_PROBES = 4
+_ROUNDING = 1e-13
+# Irrational parts of the horizon, so that no periodic coefficient hides between them.
+_FRACTIONS = np.arange(1, 8) * (np.sqrt(5) - 1) / 2 % 1
+
+
+def fingerprint(equation: Equation, times: Vector) -> Vector:
+    """Return some numbers that stand for an equation, as it is up to the last of the `times`."""
+    if equation.course is None:
+        return _constant(equation)
+    horizon = times[np.isfinite(times)].max(initial=equation.t0) - equation.t0
+    instants = equation.t0 + horizon * np.array([0, *_FRACTIONS, 1])
+    free = list(equation.course.free)
+    try:
+        return np.concatenate([_constant(equation.at(t)) for t in instants.tolist()])
+    finally:
+        equation.course.free = free  # a look ahead must not release Dirichlet rows early
+
+
+def agree(first: Any, second: Vector) -> bool:
+    """Tell whether two fingerprints differ by rounding at most. Not collective."""
+    return np.shape(first) == second.shape and bool(np.abs(first - second).max() <= _ROUNDING)
+
+
+def _constant(equation: Equation) -> Vector:
+    sides = dict.fromkeys([equation.left, equation.right])
+    sums = [_of_operator(K, side.layout) for side in sides for K in (side.A, side.M)]
+    sums += [_of_term(X) for X in (equation.source, equation.initial)]
+    return np.concatenate([equation.shape, *sums])
+
+
+def _of_operator(K: Any, layout: Layout) -> Vector:
+    product = K @ layout.random(_PROBES, seed=1)
+    return _sums(product, np.abs(product).max(axis=1), layout)
+
+
+def _of_term(X: LowRank) -> Vector:
+    right = X.right.layout
+    small = X.core @ right.inner(X.right.local, right.random(_PROBES, seed=1))
+    # This bounds a row with its rounding errors, also where its terms cancel.
+    scales = np.abs(X.left.local).max(axis=1, initial=0) * np.abs(small).max(initial=0)
+    return _sums(X.left.local @ small, scales, X.layout)
+
+
+def _sums(product: Matrix, scales: Vector, layout: Layout) -> Vector:
+    scales = np.where(scales > 0, scales, 1.0)
+    unit = product / scales[:, None]
+    weights = layout.random(1, seed=2)[:, 0] / np.sqrt(layout.n)
+    columns = [*unit.real.T, *unit.imag.T, np.log2(scales) / 64]
+    return layout.sum([np.sum(weights * column) for column in columns])

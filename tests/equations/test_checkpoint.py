@@ -1,0 +1,141 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from mpi4py import MPI
+
+import pdle
+from pdle.equations.checkpoint import Checkpoint, Stopped
+from pdle.parallel.block import Block
+from pdle.parallel.layout import Layout
+
+N = 7
+TIMES = np.array([1.0, 2.0])
+SUMMARY = (TIMES, 1e-8, "None")
+TALL = np.arange(3.0 * N).reshape(N, 3) * (1 + 2j)
+
+
+def parts():
+    rng = np.random.default_rng(0)
+    A, M = rng.standard_normal((N, N)) - 5 * np.eye(N), np.eye(N) + 0.1 * rng.random((N, N))
+    A[0] *= 1e-12  # a row in other units
+    return {"A": A, "M": M, "B": rng.standard_normal((N, 2)), "X0": np.diag(np.arange(N, 0.0, -1))}
+
+
+def state(comm, step=3):
+    layout = Layout(comm, (*[0] * comm.size, N))  # the last rank has every row
+    return {"V": Block(TALL[layout.mine], layout), "step": step, "h": np.array([0.5]), "no": None}
+
+
+@pytest.fixture
+def path(shared_tmp):
+    return shared_tmp / "run.ckpt"
+
+
+@pytest.fixture
+def saved(path, comm):
+    Checkpoint(path, 0, pdle.Lyapunov(**parts()), SUMMARY).offer("march", lambda: state(comm))
+    return path
+
+
+def test_a_state_comes_back_once_on_any_number_of_ranks(saved, comm):
+    for ranks in (comm, MPI.COMM_SELF):
+        store = Checkpoint(saved, 0, pdle.Lyapunov(**parts(), comm=ranks), SUMMARY)
+        found = store.resume("march")
+        assert np.array_equal(found["V"], TALL)
+        assert found["V"].layout.offsets == Layout.even(ranks, N).offsets
+        assert (found["step"], found["h"].tolist(), found["no"]) == (3, [0.5], None)
+        assert store.resume("march") is None and store.resume("other") is None
+
+
+def test_each_stage_keeps_its_last_state_across_runs(saved, comm):
+    equation = pdle.Lyapunov(**parts())
+    store = Checkpoint(saved, 0, equation, SUMMARY)
+    for step in (4, 5):
+        store.offer("left/right", lambda step=step: state(comm, step))
+    store = Checkpoint(saved, 0, equation, SUMMARY)
+    assert store.resume("left/right")["step"] == 5
+    assert np.array_equal(store.resume("march")["V"], TALL)
+    store.remove()
+    assert not list(saved.parent.iterdir())
+
+
+def test_nothing_is_saved_before_it_is_due(path):
+    Checkpoint(path, 300, pdle.Lyapunov(**parts()), SUMMARY).offer("march", pytest.fail)
+    assert not list(path.parent.iterdir())
+
+
+def test_a_stop_asked_of_one_rank_saves_and_stops_all(path, comm):
+    equation = pdle.Lyapunov(**parts())
+    store = Checkpoint(path, np.inf, equation, SUMMARY, lambda: comm.rank == comm.size - 1)
+    with pytest.raises(Stopped):
+        store.offer("march", lambda: state(comm))
+    assert Checkpoint(path, 0, equation, SUMMARY).resume("march")["step"] == 3
+
+
+@pytest.mark.parametrize("name", ["A", "M", "B", "X0"])
+@pytest.mark.parametrize("change", ["entry", "scale", "phase"])
+def test_other_matrices_are_refused_and_the_file_is_untouched(saved, name, change):
+    data, before = parts(), saved.read_bytes()
+    if change == "entry":
+        data[name][0, 0] *= 1 + 1e-9
+    else:
+        data[name] = data[name] * (2 if change == "scale" else 1j if name in "AM" else -1)
+    if (name, change) == ("B", "phase"):  # B Bᴴ is the same
+        assert Checkpoint(saved, 0, pdle.Lyapunov(**data), SUMMARY).resumes
+        return
+    with pytest.raises(pdle.InputError, match=r"another problem.*matrices"):
+        Checkpoint(saved, 0, pdle.Lyapunov(**data), SUMMARY)
+    assert saved.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("summary", "t0", "word"),
+    [
+        ((TIMES * 2, 1e-8, "None"), 0, "times"),
+        (SUMMARY, 0.5, "times"),
+        ((TIMES, 1e-9, "None"), 0, "tol"),
+        ((TIMES, 1e-8, "BDF(order=2)"), 0, "method"),
+    ],
+)
+def test_other_settings_are_refused(saved, summary, t0, word):
+    with pytest.raises(pdle.InputError, match=f"another problem.*its {word};"):
+        Checkpoint(saved, 0, pdle.Lyapunov(**parts(), t0=t0), summary)
+
+
+def test_rounding_in_the_assembly_is_not_another_problem(saved):
+    data = parts()
+    data["A"] = sp.csr_array(np.nextafter(data["A"], 0))
+    assert Checkpoint(saved, 0, pdle.Lyapunov(**data), SUMMARY).resumes
+
+
+def test_a_varying_equation_is_compared_after_its_start(path, comm):
+    def varying(rate):
+        return pdle.Lyapunov(lambda t: -(2 + np.sin(rate * np.pi * t)) * np.eye(N), B=np.ones(N))
+
+    Checkpoint(path, 0, varying(2), SUMMARY).offer("march", lambda: state(comm))
+    assert Checkpoint(path, 0, varying(2), SUMMARY).resumes
+    with pytest.raises(pdle.InputError, match="another problem"):
+        Checkpoint(path, 0, varying(4), SUMMARY)
+
+
+@pytest.mark.parametrize("content", ["text", "empty", "result", "cut"])
+def test_a_foreign_file_is_refused_and_untouched(saved, comm, content):
+    equation = pdle.Lyapunov(**parts())
+    if content == "result":
+        pdle.solve(pdle.Lyapunov([[-1.0]], B=[1.0]), 1.0).save(saved)
+    elif comm.rank == 0:
+        saved.write_bytes(
+            {"text": b"notes", "empty": b"", "cut": saved.read_bytes()[:900]}[content]
+        )
+    comm.Barrier()
+    before = saved.read_bytes()
+    with pytest.raises(pdle.InputError, match="cannot resume"):
+        Checkpoint(saved, 0, equation, SUMMARY)
+    assert saved.read_bytes() == before
+
+
+def test_bad_paths_and_intervals_are_refused_at_once(path):
+    equation = pdle.Lyapunov(**parts())
+    for place, every in [(path / "x", 1), (path.parent, 1), (3, 1), (path, -1), (path, np.nan)]:
+        with pytest.raises(pdle.InputError):
+            Checkpoint(place, every, equation, SUMMARY)
