@@ -218,6 +218,10 @@ class Projection:
         with self.tracker.phase("residual"):
             R = space.residual(sweep.G, sweep.HG)
             residuals = [(mix.T @ R.T).T for mix in sweep.mixes]
+        if space.dtype.kind != "c":
+            residuals = [
+                R if pole.imag else R.real for pole, R in zip(sweep.poles, residuals, strict=True)
+            ]
         blocks = space.pencil.solve([arm.rate + pole for pole in sweep.poles], residuals)
         errors = []
         for pole, sizes, W in zip(sweep.poles, sweep.sizes, blocks, strict=True):
@@ -226,7 +230,9 @@ class Projection:
                 arm.responses[pole] = np.linalg.norm(lengths) / np.linalg.norm(sizes)
             errors.append(2 * pole.real * lengths)
         if arm.hermitian and tol:
-            threshold = min(max(NEGLIGIBLE * tol, PATIENCE * max(map(max, errors))), max(map(max, errors)))
+            threshold = min(
+                max(NEGLIGIBLE * tol, PATIENCE * max(map(max, errors))), max(map(max, errors))
+            )
             blocks = [W[:, error >= threshold] for W, error in zip(blocks, errors, strict=True)]
         if space.dtype.kind == "c":
             return blocks

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from pdle.dense.arrays import Matrix, adjoint, hermitian_part
+from pdle.dense.arrays import Matrix, Vector, adjoint, hermitian_part
 from pdle.parallel.block import Basis, mix_columns
 from pdle.parallel.collective import decide
 from pdle.parallel.pencil import Pencil
 
-_COLUMNS_AT_ONCE = 64
+_COLUMNS_AT_ONCE = 80
 
 
 class Space:
@@ -34,7 +34,9 @@ class Space:
         self._width = width
         self.states_shadow = self.layout.inner(S, states)
         self.typical_rate = float(np.linalg.norm(self.layout.norms(FS)) / np.sqrt(self.layout.n))
-        self._rows = np.empty((0, self.layout.count), dtype)  # Vᵀ, which grows in place
+        # Vᵀ, with room for a usual basis. Rows that are never written take no memory.
+        room = min(64 * states.shape[1], 512, self.layout.n)
+        self._rows = np.empty((room, self.layout.count), dtype)
         self._forget()
 
     @property
@@ -109,71 +111,73 @@ class Space:
         return self.pencil.M @ W if self._weighted else W
 
     def _absorb(self, W: Matrix, floor: float) -> None:
-        """Orthogonalise W twice, by block Gram–Schmidt and the eigenvectors of its Gram matrix."""
+        """Orthonormalise W once, by block Gram–Schmidt and the eigenvectors of its Gram matrix."""
+        layout = self.layout
         with np.errstate(all="ignore"):
             MW = self._weigh(W)
-            lengths = np.sqrt(self.layout.sum(np.einsum("ij,ij->j", W.conj(), MW).real))
+            lengths = np.sqrt(layout.sum(np.einsum("ij,ij->j", W.conj(), MW).real))
         usable = np.isfinite(lengths) & (lengths > 0)
         if not usable.all():
             W, MW, lengths = W[:, usable], MW[:, usable], lengths[usable]
-        scale = np.diag(1 / lengths)
-        while scale.size and self.dimension < self.layout.n:
-            W, sizes, U = self._clear(W, MW, scale)
+        while W.shape[1] and self.dimension < layout.n:
+            inside = self.V @ layout.inner(self.V, MW)
+            W = np.subtract(W, inside, out=inside)
+            gram = layout.inner(W, self._weigh(W)) / lengths / lengths[:, None]
+            sizes, U = decide(layout.comm, _singular_pairs, gram)
             # A Gram matrix resolves six or seven digits; what lies below gets a round of its own.
-            clear = sizes > max(floor, 3e-7 * sizes[-1])
-            if not clear.any():
-                return
-            new = W @ (U[:, clear] / sizes[clear])
-            new, again, R = self._clear(new, self._weigh(new), np.eye(new.shape[1]))
-            self._append(new @ (R[:, again > 0.5] / again[again > 0.5]))
-            if floor > 3e-7 * sizes[-1]:
+            resolved, U = 3e-7 * sizes[-1], U / lengths[:, None]
+            clear = sizes > max(floor, resolved)
+            if clear.any():
+                self._append(W @ (U[:, clear] / sizes[clear]))
+            if floor >= resolved:
                 return
             W = W @ U[:, ~clear]
-            MW, scale = self._weigh(W), np.eye(W.shape[1])
-
-    def _clear(self, W: Matrix, MW: Matrix, scale: Matrix) -> tuple[Matrix, Matrix, Matrix]:
-        """Return W less its part in V, and the ascending singular values of that times `scale`.
-
-        The third result is `scale` times the right singular vectors.
-        """
-        if self.dimension:
-            W = W - self.V @ self.layout.inner(self.V, MW)
-            MW = self._weigh(W)
-        gram = scale @ self.layout.inner(W, MW) @ scale
-        values, U = decide(self.layout.comm, lambda: tuple(np.linalg.eigh(gram)))
-        return W, np.sqrt(values.clip(0)), scale @ U
+            MW, lengths = self._weigh(W), np.ones(W.shape[1])
 
     def _append(self, W: Matrix) -> None:
-        k = self.dimension
-        W = W[:, : self.layout.n - k]
-        shape = (k + W.shape[1], self.layout.count)
-        try:
-            self._rows.resize(shape)  # the allocator moves pages, so V is never there twice
-        except ValueError:  # something, such as a debugger, holds a view
-            self._rows = np.resize(self._rows, shape)
-        self._rows[k:] = W.T
+        """Orthonormalise the nearly orthonormal W a second time, and store and project it."""
+        k, b = self.dimension, W.shape[1]
+        if k + b > len(self._rows):
+            rows = np.empty((k + b + k // 2, self.layout.count), self.dtype)
+            rows[:k], self._rows = self._rows[:k], rows
+        self._rows[k : k + b] = W.T
+        both = self._rows[: k + b].T
+        inside, gram = np.vsplit(self.layout.inner(both, self._weigh(W)), [k])
+        sizes, U = decide(self.layout.comm, _singular_pairs, gram - adjoint(inside) @ inside)
+        kept = np.flatnonzero(sizes > 0.5)[: self.layout.n - k]  # the others were rounding errors
+        W = both @ (np.vstack([-inside, np.eye(b)]) @ (U[:, kept] / sizes[kept]))
+        self._rows[k : k + len(kept)] = W.T
         self._project(W)
 
     def _project(self, W: Matrix) -> None:
         """Border the small matrices for the columns W, which are stored after the last of V."""
         pencil, k, b = self.pencil, self.dimension, W.shape[1]
         with pencil.tracker.phase("project"):
-            V, inner = self._rows[: k + b].T, self.layout.inner
-            dual = pencil.A @ W if self._weighted else pencil.solve_mass(pencil.A @ W)
-            columns = rows = inner(V, dual)
+            blocks = {"H": pencil.A @ W if self._weighted else pencil.solve_mass(pencil.A @ W)}
             if not pencil.is_hermitian:
                 tests = W if self._weighted else pencil.adjoint().solve_mass(W)
-                rows = inner(V, pencil.A.H @ tests)
-            self.H = _bordered(self.H, columns, rows)
-            lengths = np.eye(k + b)[:, k:]
+                blocks["rows"] = pencil.A.H @ tests
             if self._weighted and not pencil.M.is_identity:
-                lengths = inner(V, W)
-            self.gram = _bordered(self.gram, lengths, lengths)
-            self._probed = np.hstack([self._probed, inner(self._probes, W)])
+                blocks["gram"] = W
+            V = self._rows[: k + b].T
+            parts = [adjoint(X) @ V for X in blocks.values()] + [adjoint(W) @ self._probes]
+            total = adjoint(self.layout.sum(np.hstack(parts)))  # one reduction for them all
+            *products, probed = np.vsplit(total, (k + b) * np.arange(1, len(parts)))
+            found = dict(zip(blocks, products, strict=True))
+            self.H = _bordered(self.H, found["H"], found.get("rows"))
+            self.gram = _bordered(self.gram, found.get("gram", np.eye(k + b)[:, k:]), None)
+            self._probed = np.hstack([self._probed, probed])
 
 
-def _bordered(X: Matrix, columns: Matrix, rows: Matrix) -> Matrix:
-    """Return X with new last `columns`, and the adjoint of `rows` as its new last rows."""
+def _singular_pairs(gram: Matrix) -> tuple[Vector, Matrix]:
+    """Return the ascending singular values and right vectors of W, from Wᴴ W."""
+    values, U = np.linalg.eigh(gram)
+    return np.sqrt(values.clip(0)), U
+
+
+def _bordered(X: Matrix, columns: Matrix, rows: Matrix | None) -> Matrix:
+    """Return X with new last `columns`, and the adjoint of `rows`, or of those, as last rows."""
     k = len(X)
-    corner = hermitian_part(columns[k:]) if rows is columns else columns[k:]
-    return np.block([[X, columns[:k]], [adjoint(rows[:k]), corner]])
+    if rows is None:
+        return np.block([[X, columns[:k]], [adjoint(columns[:k]), hermitian_part(columns[k:])]])
+    return np.block([[X, columns[:k]], [adjoint(rows[:k]), columns[k:]]])

@@ -16,7 +16,7 @@ import numpy as np
 
 from pdle.algebraic import poles
 from pdle.algebraic.ritz import Ritz
-from pdle.dense.arrays import Matrix, Vector, adjoint, largest
+from pdle.dense.arrays import Matrix, Vector, adjoint, frobenius, largest
 
 NEGLIGIBLE = 0.1
 """A direction is left out of a sweep if its error is below this share of the tolerance."""
@@ -105,49 +105,54 @@ class Survey:
         limits = max(16, len(self.own.H) // 8), poles.SHORT_REACH if wide else poles.REACH
         served = poles.assign(self.offsets, errors, known, NEGLIGIBLE * tol, *limits)
         threshold = max(NEGLIGIBLE * tol, PATIENCE * (gains * errors).max()) if tol else 0.0
-        chosen, mixes, sizes = [], [], []
+        chosen, mixes, sizes, wanted = [], [], [], []
         for pole, offsets in served.items():
             filters = np.concatenate(
                 [weights[d][:, None, None] * self._filters[d] for d in offsets[:2]], axis=2
             )
             if not pole.imag and np.isrealobj(self._residuals) and np.iscomplexobj(filters):
                 filters = np.concatenate([filters.real, filters.imag], axis=2)
-            _, values, directions = np.linalg.svd(np.hstack(self._residuals @ filters), False)
+            U, values, directions = np.linalg.svd(np.hstack(self._residuals @ filters), False)
             count = np.clip((2 * gains[offsets].max() * values > threshold).sum(), 1, rank)
-            count = min(count, (values > 1e-12 * values[0]).sum())
-            if count:
+            if count := min(count, (values > 1e-12 * values[0]).sum()):
                 chosen.append(pole)
                 mixes.append(filters @ adjoint(directions[:count]).reshape(len(filters), -1, count))
                 sizes.append(values[:count])
+                wanted.append(U[:, :count] * values[:count])
         if not chosen:
             return None
+        near_rounding = (
+            tol and (self._noise * weights).max() > max(tol, (gains * errors).max()) / 10
+        )
+        G, shares = (
+            None if near_rounding else self._clean(wanted, rank, bool(tol))
+        ) or self._literal(mixes)
+        return Sweep(chosen, self.own.plain(G), self.own.plain(self.own.H @ G), shares, sizes)
+
+    def _clean(
+        self, wanted: list[Matrix], rank: int, exact: bool
+    ) -> tuple[Matrix, list[Matrix]] | None:
+        """Return the shortest G whose residuals combine to those `wanted`, and the combinations.
+
+        In exact arithmetic the residual of a rational Krylov space has the `rank` of its first
+        block, so a few columns serve all poles. They also have the least cancellation: rounding
+        noise in a right-hand side would stay in the space. The result is None if the sketch shows
+        no such rank or, where that must be `exact`, if it leaves out much of what is wanted.
+        """
+        U, values, directions = np.linalg.svd(self.own.defect, full_matrices=False)
+        count = max((values[:rank] > 1e-13 * values[0]).sum(), (values > 1e-6 * values[0]).sum())
+        shares = [adjoint(U[:, :count]) @ R for R in wanted]
+        misses = (frobenius(S) < 0.9 * frobenius(R) for S, R in zip(shares, wanted, strict=True))
+        if count > len(U) - 4 or not count or (exact and any(misses)):
+            return None
+        return adjoint(directions[:count]) / values[:count], shares
+
+    def _literal(self, mixes: list[Matrix]) -> tuple[Matrix, list[Matrix]]:
+        """Return the very columns of Y whose residuals are wanted, with their rounding errors."""
         by_time = np.concatenate(mixes, axis=2) / self._units[:, None, None]
         G = np.sum([Y @ X for Y, X in zip(self._cores, by_time, strict=True)], axis=0)
-        G, shares = self._spanning(G)
-        shares_by_pole = np.hsplit(shares, np.cumsum([len(values) for values in sizes])[:-1])
-        for i, pole in enumerate(chosen):
-            if not pole.imag and np.isrealobj(G):
-                shares_by_pole[i] = shares_by_pole[i].real
-        own = self.own
-        return Sweep(chosen, own.plain(G), own.plain(own.H @ G), shares_by_pole, sizes)
-
-    def _spanning(self, G: Matrix) -> tuple[Matrix, Matrix]:
-        """Return few columns G₀, and S such that G₀ S has the residuals that G has.
-
-        But for rounding errors, the residuals of a rational Krylov space span no more dimensions
-        than its first block has. Where rounding matters, the sketch shows more, and all are kept.
-        """
-        back = np.eye(G.shape[1])
-        if np.iscomplexobj(G) and np.isrealobj(self.own.H):
-            G, back = np.hstack([G.real, G.imag]), np.vstack([back, 1j * back])
-        sketch = self.own.defect @ G
-        lengths = np.linalg.norm(sketch, axis=0)
-        lengths[lengths == 0] = 1
-        _, values, directions = np.linalg.svd(sketch / lengths, full_matrices=False)
-        directions = directions[values > 1e-4]
-        if len(directions) > len(sketch) - 4:
-            return G, back
-        return G / lengths @ adjoint(directions), directions * lengths @ back
+        shares = np.hsplit(np.eye(G.shape[1]), np.cumsum([X.shape[2] for X in mixes])[:-1])
+        return G, shares
 
     def _filtered(self, sketches: Matrix) -> Matrix:
         """Return the norm of each time's sketch after each offset's filter."""
