@@ -7,9 +7,10 @@ from contextlib import contextmanager
 from typing import TextIO
 
 from pdle.cli import launch
-from pdle.cli.progress import ProgressLine
+from pdle.cli.progress import CLEAR, ProgressLine
 from pdle.errors import InputError
 from pdle.files.formats import plain
+from pdle.files.load import origin_in_words
 from pdle.parallel.collective import decide
 from pdle.parallel.startup import communicator
 from pdle.parallel.tracker import Monitor
@@ -21,6 +22,7 @@ class Console:
     def __init__(self, answers: TextIO) -> None:
         self.comm = communicator(None)
         self._answers = answers
+        self._width = launch.terminal_width()
 
     def answer(self, text: str) -> None:
         """Print what was asked for. Collective."""
@@ -29,12 +31,13 @@ class Console:
     def note(self, text: str) -> None:
         """Print a remark on the way."""
         if self.comm.rank == 0:
-            print(f"pdle: {plain(text)}", file=sys.stderr, flush=True)
+            start = CLEAR if self._width else ""  # a live line may stand there
+            print(f"{start}pdle: {plain(text)}", file=sys.stderr, flush=True)
 
     def name_inputs(self, origin: dict[str, str]) -> None:
         """Say which file and variable was taken for each matrix."""
         if origin:
-            self.note(", ".join(f"{role} is {place}" for role, place in origin.items()))
+            self.note(origin_in_words(origin))
 
     @contextmanager
     def working(self, activity: str, tol: float | None = None) -> Iterator[Monitor | None]:
@@ -42,7 +45,7 @@ class Console:
         if self.comm.rank > 0:
             yield None
             return
-        with ProgressLine(sys.stderr, launch.terminal_width(), activity, tol) as line:
+        with ProgressLine(sys.stderr, self._width, activity, tol) as line:
             yield line.update
 
     def _write(self, text: str) -> None:

@@ -18,6 +18,8 @@ _BAD_OPTION = (56, 62, 63, 65, 66, 67, 86, 92, 95)
 _IN_FLAGS = (
     (r'method="(\w+)"', r"--method \1"),
     (r", or take the error's \.solution.*", ""),
+    (r"for a product F Gᴴ pass C=LowRank\(F, right=G\)", "for a product F Gᴴ use --C F G"),
+    (r"for a product F Gᴴ pass X0=LowRank\(F, right=G\)", "check the file of --x0"),
     (r"\braise tol\b", "raise --tol"),
     (r"\badd (it|t) to times( and solve again)?", "solve again with it among the --times"),
 )

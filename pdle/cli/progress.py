@@ -9,7 +9,7 @@ from typing import Self, TextIO
 
 from pdle.parallel.tracker import Progress
 
-_CLEAR = "\r\x1b[K"
+CLEAR = "\r\x1b[K"
 
 
 class ProgressLine:
@@ -45,11 +45,9 @@ class ProgressLine:
                 if self._done.wait(pause):
                     break
                 line, shown = self._line(), True
-                self._write(
-                    line + "\n" if self._width is None else _CLEAR + line[: self._width - 1]
-                )
+                self._write(line + "\n" if self._width is None else CLEAR + line[: self._width - 1])
             if shown and self._width is not None:
-                self._write(_CLEAR)
+                self._write(CLEAR)
 
     def _write(self, text: str) -> None:
         self._stream.write(text)

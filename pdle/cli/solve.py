@@ -1,26 +1,111 @@
 """`pdle solve` and `pdle sylvester`."""
 
+import dataclasses
 from argparse import Namespace
+from typing import Any
 
+from pdle.cli.arguments import SETTINGS
 from pdle.cli.console import Console
+from pdle.cli.destinations import PICTURES, destinations
+from pdle.cli.equations import Problem, lyapunov_problem, sylvester_problem
+from pdle.cli.failure import Stop
+from pdle.cli.present import present
 from pdle.cli.reference import reference_solution
 from pdle.cli.summary import summarise
-from pdle.cli.table import as_json, as_table
 from pdle.cli.times import parse_times
-from pdle.files.load import assemble_model
-from pdle.methods.solve import solve
+from pdle.equations.checkpoint import Checkpoint, Stopped
+from pdle.equations.equation import Equation
+from pdle.equations.settings import checked_times, checked_tolerance, named_method
+from pdle.equations.solution import Solution
+from pdle.errors import ConvergenceError, InputError
+from pdle.files.load import input_paths
+from pdle.methods.solve import METHODS, Method, solve
+
+TRY_AGAIN = 75
+"""The exit status that sysexits.h has for a temporary failure."""
 
 
 def lyapunov(options: Namespace, console: Console) -> None:
     """Solve for a Gramian of a model."""
-    times = parse_times(options.times)
-    model = assemble_model(options.model, {role: getattr(options, role) for role in "ABCM"})
-    equation = model.observability() if options.observability else model.controllability()
-    console.name_inputs(model.origin)
-    reference = None
-    if options.reference:
-        reference = reference_solution(equation, times, options.tol, console)
-    with console.working("solving", options.tol) as monitor:
-        solution = solve(equation, times, options.method, tol=options.tol, monitor=monitor)
-    summary = summarise(solution, times, reference)
-    console.answer(as_json(summary, model.origin) if options.json else as_table(summary, "X(t)"))
+    files = [options.model, options.A, options.B, options.C, options.M, options.x0]
+    _Job(options, console, files).run(lyapunov_problem(options))
+
+
+def sylvester(options: Namespace, console: Console) -> None:
+    """Solve a Sylvester equation."""
+    files = [options.A, options.B, options.M, options.N, *options.C, *(options.x0 or ())]
+    _Job(options, console, files).run(sylvester_problem(options))
+
+
+class _Job:
+    """A solve and its delivery. Making one checks all that needs no matrix. Collective."""
+
+    def __init__(self, options: Namespace, console: Console, files: list[str | None]) -> None:
+        self.options, self.console = options, console
+        self.times = checked_times(parse_times(options.times), 0.0)
+        self.tol = checked_tolerance(options.tol, "--tol")
+        self.method = _method(options)
+        if options.checkpoint_every is not None and options.checkpoint is None:
+            raise InputError("--checkpoint-every needs --checkpoint FILE")
+        flags = {
+            "--output": (options.output, None),
+            "--plot": (options.plot, PICTURES),
+            "--checkpoint": (options.checkpoint, None),
+        }
+        self.paths = destinations(flags, input_paths(*files), console.comm)
+        self.checkpoint: Checkpoint | None = None
+
+    def run(self, problem: Problem) -> None:
+        console, reference = self.console, None
+        console.name_inputs(problem.origin)
+        if self.options.reference:  # first, so that its refusal costs no solve
+            reference = reference_solution(problem.equation, self.times, self.tol, console)
+        solution, shortfall = self._solve(problem.equation)
+        if "--output" in self.paths:
+            with console.working("saving"):
+                solution.save(self.paths["--output"])
+        with console.working("evaluating the times"):
+            summary = summarise(solution, self.times, reference)
+        plot = self.paths.get("--plot")
+        present(summary, problem.title, problem.origin, console, self.options.json, plot)
+        if self.checkpoint is not None:
+            self.checkpoint.remove()
+        if shortfall is not None:
+            raise shortfall
+
+    def _solve(self, equation: Equation) -> tuple[Solution, ConvergenceError | None]:
+        keywords: dict[str, Any] = {"tol": self.tol}
+        if "--checkpoint" in self.paths:
+            keywords["checkpoint"] = self._open_checkpoint
+        if self.options.checkpoint_every is not None:
+            keywords["checkpoint_every"] = self.options.checkpoint_every
+        try:
+            with self.console.working("solving", self.tol) as monitor:
+                return solve(equation, self.times, self.method, monitor=monitor, **keywords), None
+        except Stopped as stop:
+            raise Stop(f"{stop}; the same command goes on from there", TRY_AGAIN) from None
+        except ConvergenceError as shortfall:
+            if not isinstance(shortfall.solution, Solution):
+                raise
+            return shortfall.solution, shortfall
+
+    def _open_checkpoint(self, every: float, equation: Equation, summary: Any) -> Checkpoint:
+        path = self.paths["--checkpoint"]
+        self.checkpoint = Checkpoint(path, every, equation, summary, self.options.stop_requested)
+        if self.checkpoint.resumes:
+            self.console.note(f"resuming from {path}")
+        return self.checkpoint
+
+
+def _method(options: Namespace) -> Method | None:
+    """Return the method with the settings that the flags give, or None for the default."""
+    given = {name: value for name in SETTINGS if (value := getattr(options, name)) is not None}
+    method = None if options.method is None else named_method(options.method, METHODS, "solve")
+    for setting in given:
+        owners = [name for name, kind in METHODS.items() if setting in kind.__dataclass_fields__]
+        if options.method not in owners:
+            raise InputError(
+                f"--{setting} is a setting of {' and '.join(owners)}; leave it out, or use "
+                f"--method {owners[0]}"
+            )
+    return None if method is None else dataclasses.replace(method, **given)

@@ -1,8 +1,8 @@
 """Models and matrices from files, on all ranks of a communicator."""
 
 import os
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeAlias, cast
 
@@ -66,25 +66,39 @@ def assemble_model(
         matrices[role], origin[role] = read(comm, found.get(role)), label
 
     origin = {role: origin[role] for role in ROLES if role in origin}
-    try:
+    with naming_origin(origin):
         model = Model(**matrices, comm=comm)
         if model.M is not None:
             model.check_mass()
-    except InputError as error:
-        taken = ", ".join(f"{role} is {label}" for role, label in origin.items())
-        raise InputError(f"{error} ({taken})") from None
     model.origin = origin
     return model
 
 
-def load_matrix(source: Source, role: str | None = None, *, comm: Any = None) -> tuple[Matrix, str]:
+def origin_in_words(origin: Mapping[str, str]) -> str:
+    """Return which file and variable was taken for each matrix."""
+    return ", ".join(f"{role} is {label}" for role, label in origin.items())
+
+
+@contextmanager
+def naming_origin(origin: Mapping[str, str]) -> Iterator[None]:
+    """Add to an `InputError` of the body where its matrices came from."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{error} ({origin_in_words(origin)})") if origin else error from None
+
+
+def load_matrix(
+    source: Source, role: str | None = None, *, square: bool = False, comm: Any = None
+) -> tuple[Matrix, str]:
     """Return the whole matrix in `FILE` or `FILE:VARIABLE`, and where it was found. Collective.
 
-    Of several matrices in `FILE`, the one called like `role` is taken.
+    Of several matrices in `FILE`, the one called like `role` is taken. `square` says that the
+    matrix must be so, as A and M must anyway, which settles some ambiguous text.
     """
 
     def read() -> tuple[Matrix, str]:
-        found = naming.find_matrix(source, role)
+        found = naming.find_matrix(source, role, square)
         return found.read(), str(found)
 
     return decide(communicator(comm), read)

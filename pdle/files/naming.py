@@ -61,18 +61,21 @@ def split(source: str | os.PathLike[str]) -> tuple[Path, str]:
     return Path(text), ""
 
 
-def find_matrix(source: str | os.PathLike[str], role: str | None = None) -> Found:
+def find_matrix(
+    source: str | os.PathLike[str], role: str | None = None, square: bool = False
+) -> Found:
     """Return the named variable of a file, or its only matrix, or the one called like `role`."""
     path, name = split(source)
     if not os.path.exists(path):
         raise not_found(path)
-    variables = formats.variables(path, square=role in ("A", "M"))
+    variables = formats.variables(path, square=square or role in ("A", "M"))
     if name:
         names = [name] if name in variables else [n for n in variables if n.endswith("." + name)]
     else:
         names = [n for n, variable in variables.items() if variable.shape is not None]
         if len(names) != 1 and role is not None:
-            names = _by_role(variables).get(role, names)
+            alike = [n for n in names if n.rpartition(".")[2].upper() == role]
+            names = _by_role(variables).get(role, alike or names)
         if not names and len(variables) == 1:
             names = list(variables)
     if len(names) == 1:

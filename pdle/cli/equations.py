@@ -1,0 +1,71 @@
+"""From the files on a command line to an equation. All is collective."""
+
+from argparse import Namespace
+from dataclasses import dataclass
+from typing import Any
+
+from pdle.equations.equation import Equation
+from pdle.equations.sylvester import Sylvester
+from pdle.errors import InputError
+from pdle.files.load import assemble_model, load_matrix, naming_origin
+from pdle.files.variable import dimensions
+from pdle.parallel.lowrank import LowRank
+
+
+@dataclass(frozen=True)
+class Problem:
+    """An equation, what to call it, and the file and variable that each matrix came from."""
+
+    equation: Equation
+    title: str
+    origin: dict[str, str]
+
+
+def lyapunov_problem(options: Namespace) -> Problem:
+    """Return the equation of a Gramian of the model."""
+    model = assemble_model(options.model, {role: getattr(options, role) for role in "ABCM"})
+    kind, needed = ("observability", "C") if options.observability else ("controllability", "B")
+    origin = {role: place for role, place in model.origin.items() if role in ("A", "M", needed)}
+    if origin and model.M is None:
+        origin["M"] = "the identity"
+    if getattr(model, needed) is None:
+        raise InputError(f"the model has no {needed}, which {kind} needs; add --{needed} FILE")
+    X0: Any = None
+    if options.x0 is not None:
+        X0, origin["X0"] = load_matrix(options.x0, "X0")
+    with naming_origin(origin):
+        if X0 is not None and X0.shape[:1] == (model.n,) and X0.shape[1:] != (model.n,):
+            X0, origin["X0"] = LowRank(X0), f"Z Z^H for Z in {origin['X0']}"
+        equation = getattr(model, kind)(X0=X0)
+    name = options.model or options.A
+    return Problem(equation, f"The {kind} Gramian of {name}", origin)
+
+
+def sylvester_problem(options: Namespace) -> Problem:
+    """Return the Sylvester equation."""
+    matrices: dict[str, Any] = {}
+    origin: dict[str, str] = {}
+    for role in "ABMN":
+        if (file := getattr(options, role)) is not None:
+            matrices[role], origin[role] = load_matrix(file, role, square=True)
+    for role, files in (("C", options.C), ("X0", options.x0)):
+        if files is not None:
+            matrices[role], origin[role] = _term(role, files)
+    with naming_origin(origin):
+        return Problem(Sylvester(**matrices), "A Sylvester equation", origin)
+
+
+def _term(role: str, files: list[str]) -> tuple[Any, str]:
+    """Return a matrix that is given whole or as two factors, and where it came from."""
+    if len(files) == 1:
+        return load_matrix(files[0], role)
+    if len(files) > 2:
+        raise InputError(f"{role} takes one file, or two for F G^H, and not {len(files)}")
+    (F, first), (G, second) = map(load_matrix, files, "FG")
+    with naming_origin({"F": first, "G": second}):
+        if (F.shape[1:] or (1,)) != (G.shape[1:] or (1,)):
+            raise InputError(
+                f"F is {dimensions(F.shape)} and G is {dimensions(G.shape)}, but {role} = F G^H "
+                "needs as many columns in each; if it is F G, save the transpose of G"
+            )
+        return LowRank(F, right=G), f"F G^H for F in {first} and G in {second}"
