@@ -13,6 +13,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from doubled import Doubled, solve
 from mpi4py import MPI
+from scipy.sparse.linalg import aslinearoperator
 
 
 def array(X):
@@ -124,7 +125,9 @@ class Extended:
 
 def _product(factors):
     factors = factors if isinstance(factors, tuple) else (factors,)
-    return reduce(Doubled.__matmul__, (Doubled(array(X)) for X in factors))
+    return reduce(
+        Doubled.__matmul__, (X if isinstance(X, Doubled) else Doubled(array(X)) for X in factors)
+    )
 
 
 def _standard(M, X):
@@ -187,6 +190,11 @@ class TensorGrid:
         """Return X(t) whole."""
         Z, W = (scipy.linalg.khatri_rao(*side) for side in self._factors(t))
         return Z @ W.conj().T
+
+    def operator(self, t):
+        """Return X(t) as an operator on whole vectors."""
+        Z, W = (aslinearoperator(scipy.linalg.khatri_rao(*side)) for side in self._factors(t))
+        return Z @ W.H
 
     def error(self, X, t, comm=MPI.COMM_WORLD):
         """Return ‖X − X(t)‖₂ / ‖X(t)‖₂ for a `LowRank` on `comm`, to a few per cent. Collective."""

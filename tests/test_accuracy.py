@@ -1,0 +1,35 @@
+"""A quick part of the accuracy study; benchmarks/accuracy.py runs all of it."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from study.problems import draw
+from study.references import norm, reference
+from study.trial import attempt
+
+SMALL = [f"{kind}{number}" for kind in "LS" for number in range(96) if number % 8 in (0, 3)]
+PROJECTED = []
+
+
+@pytest.mark.parametrize("name", SMALL + PROJECTED)
+def test_a_random_problem_keeps_the_promise_or_is_out_of_reach(name):
+    trial = attempt(draw(name))
+    assert not trial.is_miss, trial
+    assert not (trial.refusal and trial.is_within_reach), trial
+    assert trial.is_projected or name not in PROJECTED
+
+
+@pytest.mark.serial
+def test_the_references_for_structured_problems_agree_with_the_general_one():
+    problems = [p for p in map(draw, SMALL) if p.loads or (p.left.blocks and p.right.blocks)]
+    assert len(problems) >= 10
+    for problem in problems:
+        general, structured = reference(problem), reference(replace(problem, size="big"))
+        rounded = reference(problem, rounded=True)
+        for t in problem.times:
+            X = general(t)
+            scale = max(norm(X), norm(general(0.0)) if t < math.inf else 0.0)
+            allowed = 3e-14 * scale + 4 * norm(rounded(t) - X)
+            assert norm(structured(t) @ np.eye(X.shape[1]) - X) <= allowed, problem
