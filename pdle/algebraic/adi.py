@@ -36,7 +36,7 @@ _COLUMNS_BEFORE_COMPRESSION = 1000
 
 @dataclass(frozen=True, kw_only=True)
 class ADI:
-    """Low-rank ADI for a stable Lyapunov equation, with real and complex shifts of its own choice."""
+    """Low-rank ADI for a stable Lyapunov equation, which picks real and complex shifts."""
 
     name: ClassVar[str] = "adi"
 

@@ -6,7 +6,6 @@ BDF has, can keep the old poles and their factorisations.
 """
 
 import numpy as np
-import scipy.linalg
 
 from pdle.algebraic.poles import distance
 from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, largest
@@ -46,11 +45,11 @@ class Shifts:
             AU, MU, MW = pencil.A @ U, pencil.M @ U, pencil.M @ W[:, : self.window]
         else:
             AU, MU, MW = pencil.solve_mass(pencil.A @ U), U, W[:, : self.window]
-        small = [layout.inner(U, X) for X in (AU, MU, MW)]
+        A, M, shadow = (layout.inner(U, X) for X in (AU, MU, MW))
         hermitian, real = pencil.is_hermitian, np.isrealobj(AU)
 
         def choose() -> list[complex]:
-            values, weights = _model(*small, hermitian)
+            values, weights = _model(A, M, shadow, hermitian)
             # An unstable Ritz value is an artefact of the projection, so it is mirrored.
             targets = np.abs(offset - values.real) + 1j * values.imag
             targets += 16 * EPS * (largest(targets) or 1.0)
@@ -70,11 +69,8 @@ def _model(A: Matrix, M: Matrix, W: Matrix, hermitian: bool) -> tuple[Vector, Ve
     kept = masses > 1e-13 * masses[-1]
     U = U[:, kept] / np.sqrt(masses[kept])
     H, W = adjoint(U) @ A @ U, adjoint(U) @ W
-    if hermitian:
-        values, X = np.linalg.eigh(H)
-    else:
-        # The Schur vectors would weigh by position; the eigenvectors may be next to dependent.
-        values, X = scipy.linalg.eig(H, check_finite=False)
+    values, X = np.linalg.eigh(H) if hermitian else np.linalg.eig(H)
+    # X may be next to singular, so the shares are overlaps and not coordinates.
     shares = np.linalg.norm(adjoint(X) @ (W / largest(W)), axis=1) ** 2
     return values, shares + 1e-30
 
@@ -89,17 +85,18 @@ def _greedy(
     most: int,
 ) -> list[complex]:
     """Return up to `most` poles, each of which takes the most off what the others have left."""
-    new = np.r_[targets.conj(), np.abs(targets)]
+    new = np.r_[targets, np.abs(targets)]
     new = np.where(np.abs(new.imag) < 0.05 * new.real, np.abs(new), new)
     new = np.unique(new[new.imag >= 0] if real else new)
     poles = np.r_[known, offset + new]
     shifted = np.r_[known - offset, new][:, None]
-    factors = distance(shifted, targets.conj()) ** 2
+    factors = distance(shifted, targets) ** 2
     paired = real & (poles.imag != 0)
-    factors[paired] *= distance(shifted[paired], targets) ** 2
+    factors[paired] *= distance(shifted[paired].conj(), targets) ** 2
     is_ready = np.arange(len(poles)) < len(known)
     # The model is not to be trusted for more than a few digits.
-    goal, chosen = max(wanted, 1e-3) * weights.sum(), []
+    goal = max(wanted, 1e-3) * weights.sum()
+    chosen: list[complex] = []
     while len(chosen) < most and (not chosen or weights.sum() > goal):
         left = np.maximum(factors @ weights, min(goal, weights.sum() / 4))
         gains = np.log(weights.sum() / left) / (1 + paired)

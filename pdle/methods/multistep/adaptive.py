@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, fields, replace
 
 import numpy as np
 
-from pdle.dense.arrays import EPS, Matrix, Vector, estimate_norm, ratio
+from pdle.dense.arrays import EPS, Matrix, Vector, estimate_norm, largest, ratio
 from pdle.methods.multistep.frame import padded
 from pdle.methods.multistep.history import HIGHEST_ORDER, History
 from pdle.methods.multistep.march import March
@@ -61,6 +61,7 @@ def march_adaptively(march: March, demand: Demand, pace: Pace, rest: Callable[[]
     """Deliver all requested times. Checkpoints also hold `rest()`."""
     most = march.step_limit(MOST_STEPS + 8 * len(march.task.times))
     march.deliver(1)
+    demand = replace(demand, slack=demand.slack / _transient_growth(march))
     while not march.is_done:
         leg = _Leg(march, demand)
         while march.t < leg.end and not march.is_done:
@@ -73,6 +74,29 @@ def march_adaptively(march: March, demand: Demand, pace: Pace, rest: Callable[[]
                 )
             pace, error = _try_step(march, demand, leg, pace)
             march.report(error * demand.local, lambda pace=pace: {**asdict(pace), **rest()})  # type: ignore[misc]
+
+
+def _transient_growth(march: March) -> float:
+    """Return roughly how much an error in X may grow for a while, because F is far from normal.
+
+    That is the square of the largest ‖d (rate + d − F)⁻¹‖. It is large where the unknowns have
+    unlike units, such as the positions and velocities of a stiff spring.
+    """
+    if march.is_done:
+        return 1.0
+    field = march.field(march.t)
+    pencil, rate, worst = field.shifts.pencil, march.growth(field) / 2, 1.0
+    slowest = 1 / march.task.times[-1]
+    if pencil.is_hermitian or pencil.rate <= slowest:
+        return worst
+    count = min(int(np.log10(pencil.rate / slowest) / 1.5) + 2, 8)
+    for d in np.geomspace(slowest, pencil.rate, count):
+        x = pencil.M.H @ pencil.adjoint().solve([rate + d], [pencil.layout.random(2, seed=5)])[0]
+        x /= pencil.layout.max(largest(x))
+        y = d * pencil.solve([rate + d], [pencil.M @ x])[0]
+        worst = max(worst, largest(pencil.layout.norms(y) / pencil.layout.norms(x)) ** 2)
+        pencil.release([rate + d])
+    return worst
 
 
 class _Leg:

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from pdle.algebraic.shifts import Shifts
 from pdle.algebraic.stability import abscissa
-from pdle.dense.arrays import EPS, Matrix, estimate_norm, largest
+from pdle.dense.arrays import EPS, Matrix, estimate_norm, hermitian_part, largest
 from pdle.equations.equation import Equation
 from pdle.errors import ConvergenceError
 from pdle.methods.multistep.frame import Field, Frame, padded
@@ -122,7 +122,9 @@ class March:
         change = self.frame.correction(field, rate, guess, slope, slack)
         if change is None:
             return None
-        return padded(guess, self.frame.dimension) + padded(change, self.frame.dimension)
+        # No equation holds a skew part in check, and the guesses would extrapolate it for ever.
+        size = self.frame.dimension
+        return hermitian_part(padded(guess, size) + padded(change, size))
 
     def accept(self, t: float, core: Matrix, keep: int, slack: float) -> None:
         """Go on to t, with `keep` past values, and compress them if L has grown enough."""
