@@ -1,9 +1,14 @@
 """The course of a time-varying equation: the constant equation that holds at each time."""
 
+from collections.abc import Callable
+
 from pdle.dense.arrays import Vector
 from pdle.equations.coefficients import Varying
-from pdle.equations.equation import Equation, Side, nonzero_rows
+from pdle.equations.equation import Changes, Equation, Side, nonzero_rows
+from pdle.parallel.block import Block
+from pdle.parallel.layout import Layout
 from pdle.parallel.lowrank import LowRank
+from pdle.parallel.tracker import State, Store
 
 
 class Course:
@@ -49,3 +54,29 @@ class Course:
         if last is None or last[0] is not side or not side.layout.all((last[1] == free).all()):
             last = self._fixed[i] = side, free, side.with_rows_fixed(free)
         return last[2]
+
+
+class CourseStore:
+    """A `Store` that keeps the free rows of an equation that varies beside a method's state."""
+
+    def __init__(self, store: Store, course: Changes, layouts: list[Layout]) -> None:
+        self._store, self._free, self._layouts = store, course.free, layouts
+
+    def resume(self, stage: str) -> State | None:
+        """Return the state last saved for a stage, and free the rows that were free then."""
+        state = self._store.resume(stage)
+        if state is not None:
+            for i, layout in enumerate(self._layouts[: len(self._free)]):
+                saved = state.pop(f"free rows {i}")
+                self._free[i] = self._free[i] | (layout.adopt(saved.local, saved.layout)[:, 0] > 0)
+        return state
+
+    def offer(self, stage: str, state: Callable[[], State]) -> None:
+        """Save `state()` and the free rows, if a save is due."""
+
+        def with_rows() -> State:
+            sides = enumerate(zip(self._free, self._layouts, strict=False))
+            rows = {f"free rows {i}": Block(1.0 * free[:, None], at) for i, (free, at) in sides}
+            return state() | rows
+
+        self._store.offer(stage, with_rows)

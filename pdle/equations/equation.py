@@ -129,6 +129,11 @@ class Equation:
         t = checked_instant(t, "t", self.comm)
         return self if self.course is None else self.course.at(self, t)
 
+    def free_rows(self) -> int:
+        """Count the rows that `at` has found not to be Dirichlet rows so far. Collective."""
+        marks = [] if self.course is None else self.course.free
+        return int(self.left.layout.sum(sum(free.sum() for free in marks)))
+
     def require_constant(self, user: str) -> None:
         """Refuse a time-varying equation for something that takes a steady state."""
         if self.varies:

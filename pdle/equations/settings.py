@@ -63,6 +63,15 @@ def checked_tolerance(tol: Any, name: str = "tol") -> float:
     return float(tol)
 
 
+def checked_interval(seconds: Any) -> float:
+    """Return the time between two checkpoints."""
+    if not isinstance(seconds, Real) or not float(seconds) >= 0:
+        raise InputError(
+            f"checkpoint_every must be a number of seconds, 0 or more, not {seconds!r}"
+        )
+    return float(seconds)
+
+
 def checked_hooks(monitor: Any, options_prefix: Any) -> None:
     """Refuse a monitor that cannot be called, or a prefix that PETSc would not take."""
     if monitor is not None and not callable(monitor):

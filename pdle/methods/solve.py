@@ -1,6 +1,7 @@
 """`solve`, and its choice of method."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,12 @@ import numpy as np
 from pdle.dense.accuracy import Accuracy
 from pdle.dense.arrays import Vector
 from pdle.dense.modal import Modal
+from pdle.equations.course import CourseStore
 from pdle.equations.equation import Equation
 from pdle.equations.settings import (
     checked_equation,
     checked_hooks,
+    checked_interval,
     checked_times,
     checked_tolerance,
     named_method,
@@ -26,9 +29,11 @@ from pdle.methods.spectral import Spectral
 from pdle.methods.split import Split
 from pdle.methods.task import Task
 from pdle.methods.taylor import Taylor
+from pdle.methods.varying.default import Solver, varying_candidates
+from pdle.methods.varying.whole import solve_whole_varying
 from pdle.parallel.collective import require_same, together
 from pdle.parallel.startup import one_thread
-from pdle.parallel.tracker import Monitor, Tracker
+from pdle.parallel.tracker import Monitor, Store, Tracker
 
 Method = BDF | Columnwise | Dense | Galerkin | Spectral | Split | Taylor
 
@@ -54,6 +59,8 @@ def solve(
     *,
     tol: float = 1e-8,
     monitor: Monitor | None = None,
+    checkpoint: Any = None,
+    checkpoint_every: float = 300.0,
     options_prefix: str = "pdle_",
 ) -> Solution:
     """Return X(t) at the `times`, with ‖X̂(t) − X(t)‖₂ ≤ tol · max(‖X(t)‖₂, ‖X0‖₂). Collective.
@@ -61,24 +68,46 @@ def solve(
     `inf` among the times asks for the steady state. `method` is a name or a settings object, and
     None picks the fastest that keeps this promise. If it cannot be kept, the `ConvergenceError`
     carries the best result. `monitor(progress)` is called on every rank as the work goes on.
+    `checkpoint` is a path: resumed from if it exists, saved every `checkpoint_every` seconds, and
+    removed once the result is delivered.
     """
     equation = checked_equation(equation)
     with together(equation.comm):
         settings = None if method is None else named_method(method, METHODS, "solve")
         times, tol = checked_times(times, equation.t0), checked_tolerance(tol)
+        every = checked_interval(checkpoint_every)
         checked_hooks(monitor, options_prefix)
     require_same(equation.comm, "the times, method or tol", (times.tobytes(), settings, tol))
     if equation.varies:
         _require_fit_for_varying(equation, settings, times)
-    tracker = Tracker(equation.comm, monitor)
+    store = _open(checkpoint, every, equation, (times, tol, repr(settings)))
+    tracker = Tracker(equation.comm, monitor, _with_course(store, equation))
     with equation.pencils(options_prefix, tracker) as pencils:
         task = Task(equation, pencils, np.unique(times - equation.t0), tol, tracker, options_prefix)
-        name, trajectory = _run(settings, task)
-    report = _report(name, trajectory, tracker)
-    solution = Solution(trajectory, times, equation.t0, tol, equation.start.norm(), report)
+        solution = _first_to_finish(_candidates(settings, task), task, times)
     if not solution.error_estimates.max() <= tol and not getattr(settings, "_fixes_work", False):
-        raise _shortfall(solution)
+        raise _shortfall(solution, equation.varies)
+    if store is not None and not callable(checkpoint):
+        store.remove()
     return solution
+
+
+def _open(checkpoint: Any, every: float, equation: Equation, summary: tuple) -> Any:
+    """Return the store at a path, or the one that a function makes and its owner removes."""
+    require_same(equation.comm, "checkpoint", (checkpoint is None, callable(checkpoint)))
+    if checkpoint is None:
+        return None
+    if callable(checkpoint):
+        return checkpoint(every, equation, summary)
+    from pdle.equations.checkpoint import Checkpoint  # h5py is slow to import
+
+    return Checkpoint(checkpoint, every, equation, summary)
+
+
+def _with_course(store: Store | None, equation: Equation) -> Store | None:
+    if store is None or equation.course is None:
+        return store
+    return CourseStore(store, equation.course, [equation.left.layout, equation.right.layout])
 
 
 def _require_fit_for_varying(equation: Equation, settings: Method | None, times: Vector) -> None:
@@ -93,18 +122,39 @@ def _require_fit_for_varying(equation: Equation, settings: Method | None, times:
         )
 
 
-def _run(settings: Method | None, task: Task) -> tuple[str, Trajectory]:
-    equation = task.equation
+def _candidates(settings: Method | None, task: Task) -> list[tuple[str, Solver]]:
+    """Return the methods to try in turn, by name."""
+    equation, floor = task.equation, task.equation.start.norm()
     small = settings is None and max(equation.shape) <= DENSE_IS_FASTER
-    settings = Dense() if small else settings or Galerkin()
+    chosen = Dense() if small or (equation.varies and not settings) else settings or Galerkin()
+    # A source that varies may be zero at t0 only.
     has_data = equation.varies or equation.forcing.core.size or equation.start.core.size
     if task.times[-1] == 0 or not has_data:
-        return settings.name, _constant(task)
-    if equation.varies and not isinstance(settings, BDF):
-        return BDF.name, BDF()._solve(task)
+        return [(chosen.name, _constant)]
+    if equation.varies and settings is None:
+        return varying_candidates(task)
+    if equation.varies and isinstance(settings, Dense):
+        floor = 0.0 if equation.source_is_semidefinite else floor
+        return [(chosen.name, partial(solve_whole_varying, floor=floor))]
     if small:  # held to the general promise, not to the stricter one of method="dense"
-        return settings.name, solve_dense(task, equation.start.norm())
-    return settings.name, settings._solve(task)
+        return [(chosen.name, partial(solve_dense, floor=floor))]
+    return [(chosen.name, chosen._solve)]
+
+
+def _first_to_finish(candidates: list[tuple[str, Solver]], task: Task, times: Vector) -> Solution:
+    """Return the result of the first method that does not give up, or raise the last one's error.
+
+    A method that gives up may hand over its `Trajectory` so far, which becomes the best result.
+    """
+    (name, solver), *others = candidates
+    try:
+        return _solution(name, solver(task), task, times)
+    except ConvergenceError as error:
+        if not others and isinstance(error.solution, Trajectory):
+            error.solution = _solution(name, error.solution, task, times)
+        if not others:
+            raise
+    return _first_to_finish(others, task, times)
 
 
 def _constant(task: Task) -> Trajectory:
@@ -116,14 +166,16 @@ def _constant(task: Task) -> Trajectory:
     return Trajectory(X0.left, X0.right, flow, task.times, errors, between)
 
 
-def _report(name: str, trajectory: Trajectory, tracker: Tracker) -> Report:
+def _solution(name: str, trajectory: Trajectory, task: Task, times: Vector) -> Solution:
+    equation, tracker = task.equation, task.tracker
     dimension = max(trajectory.left.shape[1], trajectory.right.shape[1])
     counts = tracker.factorizations, tracker.solves, tracker.steps
     report = Report(name, dimension, tracker.seconds(), dict(tracker.phases), *counts)
-    return tracker.comm.bcast(report)
+    report = tracker.comm.bcast(report)
+    return Solution(trajectory, times, equation.t0, task.tol, equation.start.norm(), report)
 
 
-def _shortfall(solution: Solution) -> ConvergenceError:
+def _shortfall(solution: Solution, varies: bool) -> ConvergenceError:
     errors, report = solution.error_estimates, solution.report
     worst = int(errors.argmax())
     where = f"at t = {solution.times[worst]:g}"
@@ -131,7 +183,8 @@ def _shortfall(solution: Solution) -> ConvergenceError:
         solution(solution.times[worst])
     except ConvergenceError as overflow:
         return ConvergenceError(str(overflow), solution)
-    remedy = "raise tol" if report.method in ("galerkin", "dense") else 'try method="galerkin"'
+    is_best = varies or report.method in ("galerkin", "dense")
+    remedy = "raise tol" if is_best else 'try method="galerkin"'
     return ConvergenceError(
         f"{report.method} did not reach tol = {solution.tol:.1e}: {where} the estimated error is "
         f"{errors[worst]:.1e}, with a space of dimension {report.dimension}; {remedy}, or take "

@@ -1,0 +1,225 @@
+"""The transition-matrix theorem from one requested time to the next, on panels that adapt.
+
+Each panel is stepped whole and in two parts. The transition matrices Ψ from there to the end carry
+the difference along, so a panel is split only for what it does to the result: stiff modes are
+resolved just before the end and nowhere else, and growth or cancellation is allowed for.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import lru_cache
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from pdle.dense.arrays import EPS, Matrix, adjoint, estimate_norm, frobenius, hermitian_part
+from pdle.dense.collocation import Sampler, Step, hazards, sandwich, step
+
+MOST_PANELS = 10_000
+"""The way from one requested time to the next is given up after this many panels."""
+
+LEAST_PANELS = 8
+"""No panel is longer than the whole span of time over this, so that the data are sampled."""
+
+SAFETY = 8.0
+"""At a jump in the data, the parts may err by several times their distance from the whole."""
+
+_CUT = 15 / 32  # off the middle, so that symmetric or periodic data cannot cancel the estimate
+_MOST_BYTES = 5e8
+
+
+class Mark(NamedTuple):
+    """X at a time t inside a panel of length h, and the transition matrices from t to the end."""
+
+    t: float
+    h: float
+    X: Matrix
+    Psi: tuple[Matrix, ...]
+
+
+class Leg(NamedTuple):
+    """X at t0 + `end`, with a bound of its `error`, and the `drift` that later legs inherit.
+
+    The error is infinite if the panels ran out, and X is not finite if it overflows.
+    """
+
+    end: float
+    X: Matrix
+    drift: Matrix
+    error: float = 0.0
+    panels: int = 0
+
+
+def stages_for(size: int) -> int:
+    """Return the stages of a step: many while sampling the data costs more than the solve."""
+    return 10 if size <= 24 else 6
+
+
+@dataclass
+class Crossing:
+    """Legs whose own error is `tol` · max(‖X‖, `floor`), out of a `span` of time from t0.
+
+    The `marks` are those of the last leg, if they are to be `kept`.
+    """
+
+    sample: Sampler
+    t0: float
+    span: float
+    tol: float
+    floor: float
+    stages: int
+    kept: bool = False
+    marks: list[Mark] = field(default_factory=list)
+
+    def cross(self, start: Leg, end: float, most: int = MOST_PANELS) -> Leg:
+        """Return the leg that goes on from `start` to t0 + `end`."""
+        if end == start.end or start.error == np.inf:
+            return start._replace(end=end, panels=0)
+        room = max(64, int(_MOST_BYTES / (100 * max(1, *start.X.shape) ** 2)))
+        with np.errstate(all="ignore"):
+            leg = _Mesh(self, start, end, min(room, most)).refined()
+        if leg.panels <= room or leg.panels > most or not np.isfinite(leg.X).all():
+            return leg
+        first = self.cross(start, (start.end + end) / 2, most - leg.panels)
+        second = self.cross(first, end, most - leg.panels - first.panels)
+        return second._replace(panels=first.panels + second.panels)
+
+
+class _Panel:
+    """The step from a to b, `whole` and in two `parts`, and what it may have failed to see."""
+
+    def __init__(
+        self, mesh: "_Mesh", a: float, b: float, whole: Step | None = None, before: float = np.inf
+    ) -> None:
+        self.a, self.cut, self.b, self.before = a, a + _CUT * (b - a), b, before
+        self.whole = whole or mesh.step(a, b)
+        self.parts = mesh.step(a, self.cut), mesh.step(self.cut, b)
+        h, now = b - a, mesh.sample(self.cut)
+        self.grows, self.turns = np.any([hazards(F, h / 2) for F in now.rates], axis=0)
+        self.stiffness = h * sum(map(frobenius, now.rates))
+        self.load = h * frobenius((now.U * now.weights) @ adjoint(now.V))
+
+
+class _Mesh:
+    """The panels of one leg."""
+
+    def __init__(self, crossing: Crossing, start: Leg, end: float, most: int) -> None:
+        self.crossing, self.start, self.end, self.most = crossing, start, end, most
+        # The data are read just inside, for a pulse may be closed or open at a requested time.
+        t0 = crossing.t0
+        low, high = (t0 + s for s in (start.end, end))
+        gaps = [min(4 * math.ulp(max(abs(t0), abs(t))), (high - low) / 2) for t in (low, high)]
+        self.inside = lambda s: float(min(max(t0 + s, low + gaps[0]), high - gaps[1]))
+        inside, sample = self.inside, crossing.sample
+        self.sample = lru_cache(3 * crossing.stages)(lambda s: sample(inside(s)))
+        self.panels = [_Panel(self, a, b) for a, b in pairwise(self._first_ends())]
+
+    def step(self, a: float, b: float) -> Step:
+        return step(self.sample, a, b, self.crossing.stages)
+
+    def refined(self) -> Leg:
+        """Split panels until their errors fit the tolerance or no split helps."""
+        while True:
+            count, states = len(self.panels), self._forwards()
+            error, drift, Psi, marks = self._backwards(states)
+            if not count < len(self.panels) <= self.most or not error < np.inf:
+                break
+        X = states[-1]
+        if len(self.panels) > self.most or not error < np.inf:
+            overflows = len(self.panels) <= self.most
+            return Leg(self.end, X * np.nan if overflows else X, drift, np.inf, len(self.panels))
+        self.crossing.marks += marks
+        inherited = sandwich(Psi, self.start.drift)
+        error += estimate_norm([(None, inherited, None)])
+        X = hermitian_part(X) if len(Psi) == 1 else X
+        return Leg(self.end, X, drift + inherited, SAFETY * error, count)
+
+    def _first_ends(self) -> list[float]:
+        """Return equal panels, with the last graded down to the fastest time scale."""
+        length = self.end - self.start.end
+        count = math.ceil(LEAST_PANELS * length / self.crossing.span)
+        ends = list(np.linspace(self.start.end, self.end, count + 1)[:-1])
+        rate = max(np.abs(F).sum(axis=1).max(initial=0) for F in self.sample(self.end).rates)
+        while (h := self.end - ends[-1]) * rate > 16 and h > 64 * math.ulp(self.end):
+            ends.append(self.end - h / 4)
+        return [*ends, self.end]
+
+    def _forwards(self) -> list[Matrix]:
+        states = [self.start.X]
+        for panel in self.panels:
+            states.append(panel.parts[1].advance(panel.parts[0].advance(states[-1])))
+        return states
+
+    def _backwards(
+        self, states: list[Matrix]
+    ) -> tuple[float, Matrix, tuple[Matrix, ...], list[Mark]]:
+        """Weigh the panels from the last to the first, and split each until it passes."""
+        crossing, sizes = self.crossing, np.maximum.accumulate([frobenius(X) for X in states])
+        scale = estimate_norm([(None, states[-1], None)])
+        scale = max(scale if scale < np.inf else 0.0, crossing.floor)
+        Psi = tuple(np.eye(len(Phi)) for Phi in self.panels[0].whole.Phi)
+        waiting = list(zip(self.panels, states, sizes, strict=False))
+        total, drift, marks, self.panels = 0.0, np.zeros_like(states[-1]), [], []
+        while waiting:
+            panel, X, peak = waiting.pop()
+            middle = panel.parts[0].advance(X)
+            last, inner = panel.parts[1].advance(middle), _product(Psi, panel.parts[1].Phi)
+            change = sandwich(Psi, panel.whole.advance(X) - last)
+            reach = [frobenius(P) for P in Psi]
+            # Modes that still count at the end, and that both steps kill, show in no difference.
+            stake = panel.load + (peak if panel.turns else 0.0)
+            unseen = sum(
+                _unseen(*pair) for pair in ((Psi, panel.parts[1]), (inner, panel.parts[0]))
+            )
+            error = frobenius(change) + stake * unseen
+            if panel.before < np.inf:  # X may be far larger than the last pass found it
+                scale = max(scale, _finite(frobenius(sandwich(Psi, last)) / (1 + len(X))))
+            count = len(waiting) + len(self.panels) + 1
+            noise = 16 * EPS * reach[0] * reach[-1] * max(frobenius(X), frobenius(last))
+            futile = error <= noise * (1 + panel.stiffness) and error > panel.before / 16
+            passes = SAFETY * error * count <= crossing.tol * scale or futile
+            can_split = count <= self.most and panel.b - panel.a > 8 * math.ulp(panel.b)
+            if (panel.grows or not passes) and can_split and error < np.inf:
+                waiting += self._split(panel, X, middle, peak, error)
+                continue
+            self.panels.append(panel)
+            total, drift = total + (np.inf if panel.grows else error), drift + change
+            if crossing.kept:
+                marks.append(Mark(self.inside(panel.cut), panel.b - panel.a, middle, inner))
+            Psi = _product(inner, panel.parts[0].Phi)
+        self.panels.reverse()
+        return total, drift, Psi, marks
+
+    def _split(
+        self, panel: _Panel, X: Matrix, middle: Matrix, peak: float, error: float
+    ) -> Iterator[tuple[_Panel, Matrix, float]]:
+        before = min(error, 1e300)
+        yield _Panel(self, panel.a, panel.cut, panel.parts[0], before), X, peak
+        yield _Panel(self, panel.cut, panel.b, panel.parts[1], before), middle, peak
+
+
+def _finite(size: float) -> float:
+    return size if size < np.inf else 0.0
+
+
+def _product(Psi: tuple[Matrix, ...], Phi: tuple[Matrix, ...]) -> tuple[Matrix, ...]:
+    """Return Ψ Φ by side, in balance: one side may grow past overflow while the other decays."""
+    products = tuple(P @ Q for P, Q in zip(Psi, Phi, strict=True))
+    if len(products) == 1:
+        return products
+    left, right = (math.frexp(frobenius(P))[1] for P in products)
+    balance = 2.0 ** ((right - left) // 2)
+    return products[0] * balance, products[1] / balance
+
+
+def _unseen(Psi: tuple[Matrix, ...], part: Step) -> float:
+    """Return the weight at the end of the modes that are too fast for a step."""
+    sides = zip(Psi, part.blind, reversed(Psi), strict=True)
+    return sum(frobenius(P @ blind) * _norm(other) for P, blind, other in sides)
+
+
+def _norm(P: Matrix) -> float:
+    """Return a bound of the 2-norm that is sharp for the identity."""
+    return min(frobenius(P), float(max(np.abs(P).sum(axis).max(initial=0) for axis in (0, 1))))

@@ -1,0 +1,1 @@
+"""Equations whose coefficients are functions of t, by the transition-matrix theorem."""

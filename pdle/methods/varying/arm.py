@@ -1,0 +1,126 @@
+"""One side of a time-varying equation, projected on a space that serves all times."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pdle.algebraic.space import Space
+from pdle.dense.arrays import Matrix, Vector, frobenius
+from pdle.equations.equation import Side
+from pdle.methods.varying.family import Family, Span
+from pdle.methods.varying.instants import SmallSide
+from pdle.parallel.block import qr
+from pdle.parallel.collective import decide
+from pdle.parallel.pencil import Pencil
+from pdle.parallel.sparse import Sparse
+
+MOST_DIMENSION = 600
+"""A space stops growing here, where a step of the small equation takes seconds."""
+
+
+class Record(NamedTuple):
+    """The coordinates of A, M and the source's factor at one time. They outlive the space."""
+
+    A: Vector
+    M: Vector | None
+    G: list[Vector]
+
+
+class Arm:
+    """A basis V with the test basis T, and Tᴴ A V, Tᴴ M V and Tᴴ G at any time. Collective.
+
+    V is orthonormal, so that a core has the norm of X. T is V if M(t0) is definite, and M(t0)⁻ᴴ V
+    otherwise: these are the paper's two branches.
+    """
+
+    def __init__(self, pencil: Pencil, initial: Matrix, dtype: np.dtype) -> None:
+        self.pencil, self.layout = pencil, pencil.layout
+        massless = Pencil(pencil.A, Sparse.identity(self.layout), pencil.prefix, pencil.tracker)
+        self.space = Space(massless, initial, dtype)
+        self.space.extend(initial, 1e-14)
+        self._A, self._M = Family(pencil.A), Family(pencil.M)
+        self._sources, self._seeded = Span(self.layout, self.layout.count, MOST_DIMENSION), 0
+        self._wanted = np.zeros((self.layout.count, 0))
+        self.use(self.space.dimension)
+
+    def use(self, dimension: int) -> None:
+        """Project on the first columns of the space from now on."""
+        pencil = self.pencil
+        self.V = np.ascontiguousarray(self.space.V[:, :dimension])
+        self._T = self.V if pencil.mass_is_definite else pencil.adjoint().solve_mass(self.V)
+        self._G = np.zeros((dimension, 0))
+        self._project(anew=True)
+
+    def record(self, side: Side, G: Matrix) -> Record:
+        """Take in the side, and the source's factor with its unit columns, at one time."""
+        M = None if side.M.is_identity else self._M.coordinates(side.M)
+        columns = [self._sources.coordinates(g, 1e-14 / np.sqrt(self.layout.n)) for g in G.T]
+        record = Record(self._A.coordinates(side.A), M, columns)
+        self._project(anew=False)
+        return record
+
+    def small(self, record: Record) -> SmallSide:
+        """Return the projections at the time of a record. Not collective."""
+        G = np.array([self._G[:, : len(c)] @ c for c in record.G])
+        M = None if record.M is None else self._M.small(record.M)
+        return self._A.small(record.A), M, G.reshape(len(record.G), len(self._G)).T
+
+    def seed(self) -> bool:
+        """Add the sources that have come to light, and tell whether that changed the space."""
+        new, self._seeded = self._sources.terms[self._seeded :], len(self._sources.terms)
+        return bool(len(new) and self.space.extend(self.pencil.solve_mass(new.T), 1e-14))
+
+    def probe(
+        self, side: Side, h: float, parts: tuple[Matrix, Matrix, Matrix], least: float
+    ) -> float:
+        """Return the size of the error that a panel of length h leaves, and note its directions.
+
+        The `parts` are K, its slope K' in the small equation and the load L, so that the residual
+        is R = A V K + L − M V K'. One implicit Euler step turns R into an error. It is spared if
+        an explicit one, which gives more, gives less than `least`.
+        """
+        K, slope, load = parts
+        R = side.A @ (self.V @ K) + load - side.M @ (self.V @ slope)
+        error = h * self.pencil.solve_mass(R)
+        if self._size(error) > least:
+            with Pencil(side.A, side.M, self.pencil.prefix, self.pencil.tracker) as now:
+                damped = now.solve([1 / h], [R])[0]
+            error = damped if self._size(damped) < np.inf else error
+        size = self._size(error)
+        if size < np.inf:
+            self._wanted = np.hstack([self._wanted, error])
+        if self._wanted.shape[1] > 4 * self._room:
+            self._condense(0.0, 2 * self._room)
+        return size
+
+    def grow(self, tol: float) -> int:
+        """Add the main directions of the errors that were noted, and return how many."""
+        self._condense(tol, min(self._room, MOST_DIMENSION - self.space.dimension))
+        wanted, self._wanted = self._wanted, self._wanted[:, :0]
+        return self.space.extend(wanted, 1e-8)
+
+    @property
+    def _room(self) -> int:
+        """How many directions a sweep may add."""
+        return max(24, self.space.dimension // 2)
+
+    def _condense(self, tol: float, most: int) -> None:
+        """Keep the largest directions, outside the space, of the errors that were noted."""
+        layout, W = self.layout, self._wanted
+        W = W - self.V @ layout.inner(self.V, W)
+        Q, R = qr(W, layout)
+        U, sizes, _ = decide(layout.comm, lambda: tuple(np.linalg.svd(R, full_matrices=False)))
+        top = sizes.max(initial=0)
+        count = min(int((sizes > max(1e-6 * top, min(top / 30, tol))).sum()), max(most, 0))
+        self._wanted = Q @ (U[:, :count] * sizes[:count])
+
+    def _size(self, W: Matrix) -> float:
+        with np.errstate(all="ignore"):
+            return frobenius(self.layout.norms(W))
+
+    def _project(self, anew: bool) -> None:
+        with self.pencil.tracker.phase("project"):
+            for family in (self._A, self._M):
+                family.project(self._T, self.V, anew)
+            if len(new := self._sources.terms[self._G.shape[1] :]):
+                self._G = np.hstack([self._G, self.layout.inner(self._T, new.T)])

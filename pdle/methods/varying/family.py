@@ -1,0 +1,99 @@
+"""Coefficients at many times, as combinations of a few terms. All is collective.
+
+Projecting a large matrix costs far more than finding it in the span of those seen before. That
+span is small: A₀ + f(t) A₁ has two terms, and a smooth A(t) some tens, down to rounding.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from pdle.dense.arrays import EPS, Matrix, Vector, largest
+from pdle.errors import ConvergenceError
+from pdle.parallel.layout import Layout
+from pdle.parallel.sparse import Sparse
+
+
+class Span:
+    """The orthonormal `terms`, as rows, that span the distributed vectors seen so far."""
+
+    def __init__(self, layout: Layout, length: int, most: int) -> None:
+        self.layout, self._most = layout, most
+        self.terms = np.zeros((0, length))
+
+    def coordinates(self, x: Vector, slack: Vector | float) -> Vector:
+        """Return c with c · terms = x, to `slack` in each entry, adding a term if need be."""
+        c, rest = np.zeros(len(self.terms)), x
+        for _ in range(2):
+            more = self.layout.sum(self.terms @ rest.conj()).conj()
+            c, rest = c + more, rest - more @ self.terms
+            if self.layout.all((np.abs(rest) <= slack).all()):
+                return c
+        if self.layout.all((np.abs(rest) <= slack + 8 * EPS * np.abs(c) @ abs(self.terms)).all()):
+            return c
+        if len(self.terms) == self._most:
+            raise ConvergenceError(
+                f"a coefficient takes over {self._most} independent values, so it is rough or "
+                "noisy in t; smooth it, or solve over shorter times and go on with X0 and t0"
+            )
+        unit = self.layout.max(largest(rest))
+        rest = rest / unit
+        length = self.layout.norms(rest[:, None])[0]
+        self.terms = np.vstack([self.terms, rest / length])
+        return np.append(c, unit * length)
+
+
+class Family:
+    """The values of one sparse coefficient, and their projections Tᴴ K V."""
+
+    MOST_TERMS = 200
+
+    def __init__(self, first: Sparse) -> None:
+        self._layout = first.layout
+        # In these units every row counts alike.
+        self._units = np.where(first.row_sums > 0, first.row_sums, 1.0)
+        self._places = np.zeros(0, np.int64)
+        self._span = Span(first.layout, 0, self.MOST_TERMS)
+        self._last: tuple[Sparse | None, Vector] = None, np.zeros(0)
+        self._projected = np.zeros((0, 0, 0))
+
+    def coordinates(self, K: Sparse) -> Vector:
+        """Return the coordinates of one value."""
+        if K is not self._last[0]:
+            entries, n = K.rows.tocoo(), self._layout.n
+            places = entries.row.astype(np.int64) * n + entries.col
+            index = self._include(places)
+            x = np.zeros(len(self._places), K.dtype)
+            x[index] = entries.data / self._units[entries.row]
+            slack = (8 * EPS * K.row_sums / self._units)[self._places // n]
+            self._last = K, self._span.coordinates(x, slack)
+        return self._last[1]
+
+    def project(self, T: Matrix, V: Matrix, anew: bool) -> None:
+        """Project the terms that are new, or all `anew` for other bases."""
+        done = [] if anew else list(self._projected)
+        if len(done) < len(self._span.terms) or anew:
+            done += [
+                self._layout.inner(T, self._matrix(x) @ V) for x in self._span.terms[len(done) :]
+            ]
+            self._projected = np.array(done).reshape(len(done), V.shape[1], V.shape[1])
+
+    def small(self, c: Vector) -> Matrix:
+        """Return the projection of the value with these coordinates. Not collective."""
+        return np.tensordot(c, self._projected[: len(c)], 1)
+
+    def _include(self, places: Vector) -> Vector | slice:
+        """Return where these entries lie in the common pattern, which grows to hold them."""
+        if np.array_equal(places, self._places):
+            return slice(None)
+        union = np.union1d(places, self._places)
+        if len(union) > len(self._places):
+            terms = np.zeros((len(self._span.terms), len(union)), self._span.terms.dtype)
+            terms[:, np.searchsorted(union, self._places)] = self._span.terms
+            self._places, self._span.terms = union, terms
+        return np.searchsorted(union, places)
+
+    def _matrix(self, x: Vector) -> Sparse:
+        layout = self._layout
+        rows, columns = np.divmod(self._places, layout.n)
+        entries = x * self._units[rows], (rows, columns)
+        return Sparse(sp.csr_array(entries, shape=(layout.count, layout.n)), layout)

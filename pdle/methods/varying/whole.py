@@ -1,0 +1,118 @@
+"""A small time-varying equation, on the whole space. All is collective."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+
+from pdle.dense.arrays import Matrix, adjoint, estimate_norm, ratio
+from pdle.dense.collocation import Instant, Sampler
+from pdle.dense.flow import Samples
+from pdle.dense.panels import MOST_PANELS, Crossing, Leg, stages_for
+from pdle.dense.rounding import jitter
+from pdle.equations.solution import Trajectory
+from pdle.errors import ConvergenceError, InputError
+from pdle.methods.task import Task
+from pdle.methods.varying.instants import first_tolerance, instant
+from pdle.parallel.block import Basis
+from pdle.parallel.collective import decide, together
+from pdle.parallel.directed import directed
+from pdle.parallel.memory import require_memory
+from pdle.parallel.tracker import State
+
+MOST_UNKNOWNS = 1000
+"""The largest side of a time-varying equation that is solved whole."""
+
+STAGE = "transitions"
+
+
+def solve_whole_varying(task: Task, floor: float) -> Trajectory:
+    """Return X at the task's times, with errors measured against max(‖X(t)‖, floor)."""
+    _require_small(task)
+    saved = task.tracker.resume(STAGE)
+    tol = first_tolerance(task.tol, task.times) if saved is None else float(saved["tol"])
+    for _ in range(3):
+        cores, errors = _march(task, tol, floor, saved)
+        # What each leg may err by was too much if a later one magnifies it, or X falls.
+        if errors.max() <= task.tol or errors.max() == np.inf or tol < 1e-14:
+            break
+        tol, saved = max(tol * task.tol / (10 * errors.max()), 1e-15), None
+    sides = dict.fromkeys([task.equation.left, task.equation.right])
+    bases = [
+        Basis(np.eye(rows.count, rows.n, rows.mine.start), rows, gram=np.eye(rows.n))
+        for rows in (side.layout for side in sides)
+    ]
+    result = Trajectory(bases[0], bases[-1], Samples(task.times, cores), task.times, errors)
+    if errors.max() == np.inf and np.isfinite(cores).all():
+        raise ConvergenceError(
+            f"dense stopped at its limit of {MOST_PANELS} steps on the way to t = "
+            f"{task.equation.t0 + task.times[errors.argmax()]:g}, for the coefficients are rough "
+            "or X turns very fast; ask for times between, above all at jumps, or raise tol",
+            result,
+        )
+    return result
+
+
+def _march(task: Task, tol: float, floor: float, saved: State | None) -> tuple[Matrix, Matrix]:
+    """Return X and its estimated error at each time, for legs that err by `tol`."""
+    equation, tracker, X0 = task.equation, task.tracker, task.equation.start
+    X = np.asarray(X0.left) @ X0.core @ adjoint(np.asarray(X0.right))
+    leg, sample = Leg(0.0, X, np.zeros_like(X)), _sampler(task)
+    cores, errors = ([], []) if saved is None else (list(saved["cores"]), list(saved["errors"]))
+    if saved is not None:
+        end = float(task.times[len(cores) - 1])
+        leg = Leg(end, cores[-1], saved["drift"], float(saved["error"]))
+
+    def cross(ask: Sampler) -> Leg:
+        crossing = Crossing(ask, equation.t0, task.times[-1], tol, floor, stages_for(max(X.shape)))
+        return crossing.cross(leg, float(task.times[len(cores)]))
+
+    def state() -> State:
+        arrays = {"cores": np.array(cores), "errors": np.array(errors), "drift": leg.drift}
+        return {**arrays, "tol": tol, "error": leg.error}
+
+    while len(cores) < len(task.times):
+        free = equation.free_rows()
+        with tracker.phase("small problem"):
+            following = directed(equation.comm, cross, sample)
+        if equation.free_rows() > free:  # some samples had rows fixed that are not Dirichlet rows
+            continue
+        leg = following
+        norm = decide(equation.comm, estimate_norm, [(None, leg.X, None)])
+        cores.append(leg.X)
+        errors.append(float(ratio(leg.error, max(norm, floor))))
+        tracker.steps += leg.panels
+        tracker.progress("time steps", max(X.shape), errors[-1])
+        tracker.offer(STAGE, state)
+    return np.array(cores), np.array(errors)
+
+
+def _sampler(task: Task) -> Callable[[float], Instant]:
+    shake = jitter(1)
+    whole = lru_cache(4)(lambda K: None if K.is_identity else K.whole().toarray())
+
+    def sample(t: float) -> Instant:
+        now = task.equation.at(t)
+        pairs = zip(dict.fromkeys(now.sides), (now.forcing.left, now.forcing.right), strict=False)
+        sides = [(whole(side.A), whole(side.M), np.asarray(G)) for side, G in pairs]
+        with together(now.comm):
+            try:
+                return instant(sides, now.forcing.core.diagonal(), shake)
+            except np.linalg.LinAlgError:
+                raise InputError(
+                    f"the mass matrix is singular at t = {t:g}; it must be invertible at all times"
+                ) from None
+
+    return sample
+
+
+def _require_small(task: Task) -> None:
+    n, m = task.equation.shape
+    if max(n, m) > MOST_UNKNOWNS:
+        raise InputError(
+            f"with coefficients that vary, dense takes at most {MOST_UNKNOWNS} unknowns, not "
+            f"{max(n, m)}; leave the method out, for the default has no such limit"
+        )
+    with together(task.equation.comm):
+        needed = 2 * len(task.times) * n * m * task.equation.dtype.itemsize
+        require_memory(needed, f"dense at {len(task.times)} times", "ask for fewer")
