@@ -80,11 +80,16 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
         hint = _suggestion(own[0], commands.choices) or f"; for a model, use pdle solve {own[0]}"
         raise InputError(f"{own[0]} is not one of the commands {', '.join(commands.choices)}{hint}")
     chosen = commands.choices.get(own[0], parser) if own else parser
-    _require_known_flags(chosen, own, petsc)
-    return parser.parse_args(own, argparse.Namespace(petsc=petsc))
+    _require_known_flags(chosen, own)
+    petsc_options.require_sense(petsc, chosen.flags)
+    options = parser.parse_args(own, argparse.Namespace(petsc=petsc))
+    if "model" in options and options.model is None and options.A is None:
+        hint = ", before PETSc's options, which take the next word as a value" if petsc else ""
+        chosen.error(f"name a MODEL{hint}, or give --A FILE")
+    return options
 
 
-def _require_known_flags(parser: _Parser, own: list[str], petsc: list[str]) -> None:
+def _require_known_flags(parser: _Parser, own: list[str]) -> None:
     for word in own[: own.index("--")] if "--" in own else own:
         flag = word.partition("=")[0]
         if flag.startswith("--") and flag not in parser.flags:
@@ -92,14 +97,6 @@ def _require_known_flags(parser: _Parser, own: list[str], petsc: list[str]) -> N
             if not hint and "_" in flag:
                 hint = f"; PETSc's options have one dash, as in {flag[1:]}"
             raise InputError(f"{parser.prog} has no flag {flag}{hint or '; see --help'}")
-    for word in petsc:
-        flag = "-" + word.partition("=")[0]
-        if flag in parser.flags and word not in ("-help", "-version"):
-            raise InputError(f"{word} would go to PETSc; pdle's own flag has two dashes: {flag}")
-        if flag != "-" + word and word.startswith("-"):
-            raise InputError(f"PETSc's options take a space before the value: {word} has none")
-        if word in ("-n", "-np"):
-            raise InputError(f"{word} belongs to the launcher, as in mpiexec -n 2 python -m pdle")
 
 
 def _suggestion(word: str, names: Iterable[str]) -> str:

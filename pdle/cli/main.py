@@ -40,10 +40,7 @@ def _run(options: Namespace) -> int:
 
         from pdle.cli.console import Console
 
-        console = Console(answers)
-        pkgutil.resolve_name(options.run)(options, console)
-        for name in petsc_options.unused(options.petsc, console.comm):
-            console.note(petsc_options.ignored(name))
+        pkgutil.resolve_name(options.run)(options, Console(answers))
     except (Exception, KeyboardInterrupt) as error:
         if os.environ.get("PDLE_TRACEBACK"):
             sys.excepthook(type(error), error, error.__traceback__)

@@ -1,14 +1,13 @@
 """The words with a single dash, which belong to PETSc and SLEPc."""
 
+import os
 import re
 import sys
 from collections.abc import Collection, Sequence
-from typing import Any
+
+from pdle.errors import InputError
 
 _NEGATIVE = re.compile(r"-(\.?\d|inf(inity)?\b)", re.IGNORECASE)
-
-# Solvers read these while they run. Others, such as -log_view, are read only as PETSc ends.
-_SOLVERS = ("-ts_", "-ksp_", "-pc_", "-eps_", "-st_", "-snes_")
 
 
 def separate(words: Sequence[str], commands: Collection[str]) -> tuple[list[str], list[str]]:
@@ -34,26 +33,27 @@ def start(words: Sequence[str]) -> None:
     """Start PETSc with its options."""
     import petsc4py
 
-    # Without its handlers, a closed pipe or a scheduler's signal does not look like a crash.
-    petsc4py.init([sys.argv[0], "-no_signal_handler", *words])
+    try:
+        # Without its handlers, a closed pipe or a scheduler's signal does not look like a crash.
+        petsc4py.init([sys.argv[0], "-no_signal_handler", *words])
+    except RuntimeError:
+        if not words:
+            raise
+        raise InputError(f"PETSc cannot start with the options {' '.join(words)}") from None
 
 
-def unused(words: Sequence[str], comm: Any) -> list[str]:
-    """Return the solver options among `words` that no rank has read. Collective."""
-    from petsc4py import PETSc
-
-    options = PETSc.Options()
-    names = [word for word in words if word.startswith(("-pdle_", *_SOLVERS))]
-    if not hasattr(options, "used"):  # older PETSc cannot tell
-        return []
-    return [name for name in names if not any(comm.allgather(options.used(name)))]
-
-
-def ignored(name: str) -> str:
-    """Return the warning for an option that was not read."""
-    if name.startswith(_SOLVERS):
-        return f"warning: {name} had no effect; pdle's solvers have a prefix, as in -pdle_ts_type"
-    return f"warning: {name} had no effect; check its spelling, and that the method has that solver"
+def require_sense(words: Sequence[str], flags: Collection[str]) -> None:
+    """Refuse what PETSc would pass over or choke on, such as pdle's `flags` with one dash."""
+    for word, following in zip(words, [*words[1:], ""], strict=False):
+        name, equals, value = word.partition("=")
+        if f"-{name}" in flags and word not in ("-help", "-version"):
+            raise InputError(f"{name} would go to PETSc; pdle's own flag has two dashes: -{name}")
+        if equals and _is_petsc(word):
+            raise InputError(f"PETSc's options take a space before the value: {name} {value}")
+        if word in ("-n", "-np"):
+            raise InputError(f"{word} belongs to the launcher, as in mpiexec -n 2 python -m pdle")
+        if word == "-options_file" and not os.path.isfile(following):
+            raise InputError(f"-options_file needs a file, and {following!r} is none")
 
 
 def _is_option(word: str) -> bool:

@@ -62,7 +62,7 @@ def _size(axes: Axes, rows: list[Row]) -> None:
 
 def _rank(axes: Axes, rows: list[Row]) -> None:
     _curve(axes, rows, [row.rank for row in rows], "rank", "C2", "o", log=False)
-    axes.yaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.yaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     highest = max(row.rank or 1 for row in rows)
     axes.set(title="Rank", ylabel="numerical rank of X(t)", ylim=(0, 1.1 * highest))
 
@@ -70,13 +70,13 @@ def _rank(axes: Axes, rows: list[Row]) -> None:
 def _decay(axes: Axes, summary: Summary) -> None:
     spectra = {t: values for t, values in summary.spectra.items() if values.size}
     colours = colormaps["viridis"](np.linspace(0, 0.85, len(spectra)))
+    marker = "." if max(map(len, spectra.values()), default=0) <= _MOST_MARKERS else ""
     for (t, values), colour in zip(spectra.items(), colours, strict=True):
         label = "steady state" if t == np.inf else f"t = {t:.4g}"
-        marker = "." if len(values) <= _MOST_MARKERS else ""
         numbers = np.arange(1, len(values) + 1)
         axes.semilogy(numbers, values / values[0], color=colour, marker=marker, label=label)
     kind = "|eigenvalue|" if summary.hermitian else "singular value"
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.set(title="Decay of the spectrum", xlabel="index", ylabel=f"{kind} / largest")
 
 
@@ -119,4 +119,5 @@ def _time_axis(axes: Axes, rows: list[Row]) -> None:
             axes.set_xscale("log")
         else:
             axes.set_xscale("symlog", linthresh=positive[0], linscale=0.5)
+            axes.set_xlim(-0.2 * positive[0], 1.5 * positive[-1])
     axes.set_xlabel("time t")

@@ -85,23 +85,31 @@ def naming_origin(origin: Mapping[str, str]) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{error} ({origin_in_words(origin)})") if origin else error from None
+        if not origin:
+            raise
+        raise InputError(f"{error} ({origin_in_words(origin)})") from None
 
 
-def load_matrix(
-    source: Source, role: str | None = None, *, square: bool = False, comm: Any = None
-) -> tuple[Matrix, str]:
+def load_matrix(source: Source, role: str | None = None, *, comm: Any = None) -> tuple[Matrix, str]:
     """Return the whole matrix in `FILE` or `FILE:VARIABLE`, and where it was found. Collective.
 
-    Of several matrices in `FILE`, the one called like `role` is taken. `square` says that the
-    matrix must be so, as A and M must anyway, which settles some ambiguous text.
+    Of several matrices in `FILE`, the one called like `role` is taken.
     """
 
     def read() -> tuple[Matrix, str]:
-        found = naming.find_matrix(source, role, square)
+        found = naming.find_matrix(source, role)
         return found.read(), str(found)
 
     return decide(communicator(comm), read)
+
+
+def load_square(source: Source, role: str, *, comm: Any = None) -> tuple[Matrix | Sparse, str]:
+    """Do as `load_matrix` for a square matrix, but share a sparse one out by rows. Collective."""
+    comm, found = communicator(comm), None
+    with together(comm):
+        if comm.rank == 0:
+            found = naming.find_matrix(source, role, square=True)
+    return _read_rows(comm, found), comm.bcast(str(found))
 
 
 def input_paths(*sources: Source | None) -> list[Path]:
