@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from pdle.methods.taylor import Taylor as Taylor
     from pdle.parallel.block import Block as Block
     from pdle.parallel.lowrank import LowRank as LowRank
+    from pdle.parallel.matrixfree import MatrixFree as MatrixFree
 
 __version__ = "0.1.0"
 
@@ -48,6 +49,7 @@ _MODULES = {
     "Galerkin": "methods.galerkin",
     "LowRank": "parallel.lowrank",
     "Lyapunov": "equations.lyapunov",
+    "MatrixFree": "parallel.matrixfree",
     "Model": "equations.model",
     "RationalKrylov": "algebraic.krylov",
     "Solution": "equations.solution",

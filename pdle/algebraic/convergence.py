@@ -36,6 +36,7 @@ def converge(projection: Projection, tol: float, most: float = np.inf) -> tuple[
             polished, halted = True, False
         else:
             halted = not projection.grow() and np.isfinite(state.worst)
+            projection.offer("projection")
     else:
         state = projection.assess(tol)
     return state.accuracy, projection.errors(state.accuracy)

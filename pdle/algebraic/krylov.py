@@ -49,6 +49,7 @@ def _project(
     """Return X∞ with a residual of about `tol`, or with the least that can be had. Collective."""
     projection = Projection(equation, pencils, np.array([np.inf]))
     history: list[float] = []
+    projection.resume("algebraic")
     for _ in sweeps(projection):
         residual, floor = _residual(projection)
         history.append(residual)
@@ -57,6 +58,7 @@ def _project(
             break
         if residual <= floor and is_stagnant(history):
             break
+        projection.offer("algebraic")
     if history[-1] > tol / 2:
         projection.polish()
         projection.reduce()
@@ -72,7 +74,8 @@ def _residual(projection: Projection) -> tuple[float, float]:
 
 
 def _rational(projection: Projection) -> Iterator[None]:
-    projection.seed()
+    if not projection.dimension:
+        projection.seed()
     while True:
         projection.reduce()
         yield
@@ -88,10 +91,10 @@ def _extended(projection: Projection) -> Iterator[None]:
         target, grown = 1.15 * projection.dimension, 0
         while (step := sum(next(chain, 0) for chain in chains)) and projection.dimension < target:
             grown += step
-        if not grown + step:
-            return
         projection.reduce()
         yield
+        if not grown + step:
+            return
 
 
 def _extended_chain(arm: Arm) -> Iterator[int]:
@@ -103,10 +106,13 @@ def _extended_chain(arm: Arm) -> Iterator[int]:
         space.extend(W, 1e-12)
         return space.V[:, before:].copy()
 
-    fast = slow = add(arm.states)
-    grown = fast.shape[1]
-    while fast.shape[1] or slow.shape[1]:
+    grown = 0
+    if not arm.corrections:  # the ends of the two chains stand there, where checkpoints find them
+        arm.corrections = [add(arm.states)] * 2
+        grown = space.dimension
+    while any(end.shape[1] for end in arm.corrections):
+        slow, fast = arm.corrections
         slow = add(pencil.solve([arm.rate], [pencil.M @ slow])[0]) if slow.shape[1] else slow
-        fast = add(pencil.solve_mass(pencil.A @ fast))
-        yield grown + fast.shape[1] + slow.shape[1]
+        arm.corrections = [slow, add(pencil.solve_mass(pencil.A @ fast))]
+        yield grown + sum(end.shape[1] for end in arm.corrections)
         grown = 0

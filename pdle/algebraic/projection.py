@@ -13,9 +13,11 @@ from pdle.dense.accuracy import Accuracy, check_times
 from pdle.dense.arrays import Matrix, Vector, adjoint
 from pdle.equations.equation import Equation
 from pdle.equations.solution import Trajectory
+from pdle.parallel.block import Block
 from pdle.parallel.collective import decide
 from pdle.parallel.memory import machine_memory
-from pdle.parallel.pencil import Pencil
+from pdle.parallel.pencil import EXACT, Pencil
+from pdle.parallel.tracker import State
 
 MOST_COLUMNS = {True: 4000, False: 1600}
 """The largest space for a Hermitian pencil and for another, whose small equation costs more."""
@@ -118,6 +120,35 @@ class Projection:
             space.extend(slowest[0], 1e-8)
             if self._margin:
                 arm.responses[self._margin] = 1 / self._margin
+
+    def offer(self, stage: str) -> None:
+        """Let a checkpoint save the spaces, under the name of a stage."""
+
+        def state() -> State:
+            saved: State = {}
+            for side, arm in enumerate(self.arms):
+                blocks = [arm.space.V, *arm.corrections]
+                saved |= {
+                    f"block{side}_{i}": Block(X, arm.space.layout) for i, X in enumerate(blocks)
+                }
+                saved[f"responses{side}"] = np.array(list(arm.responses.items()), complex).reshape(
+                    -1, 2
+                )
+            return saved
+
+        self.tracker.offer(stage, state)
+
+    def resume(self, stage: str) -> bool:
+        """Take up the spaces that a checkpoint holds for a stage, and tell whether there were any."""
+        saved = self.tracker.resume(stage)
+        if saved is None:
+            return False
+        for side, arm in enumerate(self.arms):
+            blocks = [saved[name] for name in sorted(saved) if name.startswith(f"block{side}")]
+            V, *arm.corrections = (arm.space.layout.adopt(X.local, X.layout) for X in blocks)
+            arm.space.load(V)
+            arm.responses = {complex(pole): float(r.real) for pole, r in saved[f"responses{side}"]}
+        return True
 
     def reduce(self) -> None:
         """Set up the projected equation for the present spaces."""
@@ -222,7 +253,9 @@ class Projection:
             residuals = [
                 R if pole.imag else R.real for pole, R in zip(sweep.poles, residuals, strict=True)
             ]
-        blocks = space.pencil.solve([arm.rate + pole for pole in sweep.poles], residuals)
+        # A correction need be no more exact than its size asks for: the next residual is the true one.
+        rtol = min(1e-2 * tol / sweep.error, 1e-3) if tol else EXACT
+        blocks = space.pencil.solve([arm.rate + pole for pole in sweep.poles], residuals, rtol)
         errors = []
         for pole, sizes, W in zip(sweep.poles, sweep.sizes, blocks, strict=True):
             with np.errstate(all="ignore"):

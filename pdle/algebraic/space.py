@@ -29,7 +29,8 @@ class Space:
         # The residual's rank is at most the number of states; the rest guards against chance.
         width = min(states.shape[1], 48) + 12
         S = self.layout.random(width, seed=2) / np.sqrt(width)
-        FS = pencil.A.H @ pencil.adjoint().solve_mass(S)
+        tests = pencil.adjoint().solve_mass(S, 1e-2)
+        S, FS = pencil.M.H @ tests, pencil.A.H @ tests  # these two agree, however rough the solve
         self._probes = np.hstack([S, FS, self._weigh(states)])
         self._width = width
         self.states_shadow = self.layout.inner(S, states)
@@ -37,7 +38,7 @@ class Space:
         # Vᵀ, with room for a usual basis. Rows that are never written take no memory.
         room = min(64 * states.shape[1], 512, self.layout.n)
         self._rows = np.empty((room, self.layout.count), dtype)
-        self._forget()
+        self._project_anew(0)
 
     @property
     def dimension(self) -> int:
@@ -91,11 +92,14 @@ class Space:
 
     def rotate(self, U: Matrix) -> None:
         """Take V U as the basis, for a unitary U, and project anew."""
-        V = self.V
-        mix_columns(V, U)
-        self._forget()
-        for first in range(0, V.shape[1], _COLUMNS_AT_ONCE):
-            self._project(np.ascontiguousarray(V[:, first : first + _COLUMNS_AT_ONCE]))
+        mix_columns(self.V, U)
+        self._project_anew(self.dimension)
+
+    def load(self, V: Matrix) -> None:
+        """Take over the basis of an earlier space for the same pencil."""
+        self._rows = np.empty((V.shape[1] * 3 // 2, self.layout.count), self.dtype)
+        self._rows[: V.shape[1]] = V.T
+        self._project_anew(V.shape[1])
 
     def basis(self, mix: Matrix | None = None) -> Basis:
         """Return V · mix for a result to keep. With a `mix`, that ends this space's use."""
@@ -103,9 +107,11 @@ class Space:
         gram = decide(self.layout.comm, lambda: gram)
         return Basis(self.V, self.layout, mix, gram)
 
-    def _forget(self) -> None:
+    def _project_anew(self, k: int) -> None:
         self.H = self.gram = np.zeros((0, 0), self.dtype)
         self._probed = np.zeros((self._probes.shape[1], 0), self.dtype)
+        for first in range(0, k, _COLUMNS_AT_ONCE):
+            self._project(np.ascontiguousarray(self._rows[:k][first : first + _COLUMNS_AT_ONCE].T))
 
     def _weigh(self, W: Matrix) -> Matrix:
         return self.pencil.M @ W if self._weighted else W

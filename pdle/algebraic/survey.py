@@ -29,7 +29,8 @@ PATIENCE = 0.03
 class Sweep:
     """The next solves: for each pole, the residuals of V G times its `mixes`.
 
-    `sizes` are the norms of those right-hand sides, as far as the sketch shows.
+    `sizes` are the norms of those right-hand sides, as far as the sketch shows, and `error` is the
+    largest that one of the solves is expected to remove.
     """
 
     poles: list[complex]
@@ -37,6 +38,7 @@ class Sweep:
     HG: Matrix
     mixes: list[Matrix]
     sizes: list[Vector]
+    error: float
 
 
 class Survey:
@@ -104,7 +106,8 @@ class Survey:
         wide = self.own.mix is not None and rank > 3 and tol > 0
         limits = max(16, len(self.own.H) // 8), poles.SHORT_REACH if wide else poles.REACH
         served = poles.assign(self.offsets, errors, known, NEGLIGIBLE * tol, *limits)
-        threshold = max(NEGLIGIBLE * tol, PATIENCE * (gains * errors).max()) if tol else 0.0
+        level = max((gains * errors).max(), tol)
+        threshold = max(NEGLIGIBLE * tol, PATIENCE * level) if tol else 0.0
         chosen, mixes, sizes, wanted = [], [], [], []
         for pole, offsets in served.items():
             filters = np.concatenate(
@@ -121,13 +124,13 @@ class Survey:
                 wanted.append(U[:, :count] * values[:count])
         if not chosen:
             return None
-        near_rounding = (
-            tol and (self._noise * weights).max() > max(tol, (gains * errors).max()) / 10
-        )
+        near_rounding = tol and (self._noise * weights).max() > level / 10
         G, shares = (
             None if near_rounding else self._clean(wanted, rank, bool(tol))
         ) or self._literal(mixes)
-        return Sweep(chosen, self.own.plain(G), self.own.plain(self.own.H @ G), shares, sizes)
+        return Sweep(
+            chosen, self.own.plain(G), self.own.plain(self.own.H @ G), shares, sizes, level
+        )
 
     def _clean(
         self, wanted: list[Matrix], rank: int, exact: bool

@@ -11,7 +11,7 @@ from pdle.parallel import inputs
 from pdle.parallel.block import Basis
 from pdle.parallel.collective import decide
 from pdle.parallel.layout import Layout
-from pdle.parallel.lowrank import LowRank
+from pdle.parallel.lowrank import EXACT, LowRank
 
 MOST_RANK = 3000
 """The highest rank of a source or an initial value that is given as a whole matrix."""
@@ -23,7 +23,7 @@ def hermitian_term(value: Any, name: str, rows: Named) -> LowRank:
     """Return a Hermitian term with one factor, in the layout of `rows`. None is zero."""
     X = general_term(value, name, rows, rows, hermitian=True)
     X = X._with_one_factor("a Lyapunov equation", name)
-    return LowRank._of(X.left, hermitian_part(X.core), X.left)
+    return LowRank._of(X.left, hermitian_part(X.core), X.left, X._allowed)
 
 
 def general_term(
@@ -49,7 +49,8 @@ def general_term(
     if isinstance(term, LowRank):
         left = _moved(term.left, rows[1])
         shared = hermitian and term.right is term.left
-        return LowRank._of(left, term.core, left if shared else _moved(term.right, columns[1]))
+        right = left if shared else _moved(term.right, columns[1])
+        return LowRank._of(left, term.core, right, term._allowed)
     U, core, V = decide(comm, lambda: _factors(term, name, hermitian))
     left = _own_rows(U, rows[1])
     return LowRank._of(left, core, left if hermitian else _own_rows(V, columns[1]))
@@ -57,27 +58,28 @@ def general_term(
 
 def diagonal_form(X: LowRank) -> LowRank:
     """Return X with a real diagonal core and unit columns, less those that are zero or noise."""
-    comm, shared = X.layout.comm, X.right is X.left
-    left, left_lengths = _unit_columns(X.left.local, X.left.layout)
-    right, right_lengths = _unit_columns(X.right.local, X.right.layout)
-    core = left_lengths[:, None] * X.core * right_lengths
-    if is_diagonal(core) and not core.imag.any():
-        # Nothing was rounded, so even the smallest weight is data, and may reach a slow mode.
-        kept = core.diagonal() != 0
-        left, weights, right = left[:, kept], core.diagonal().real[kept], right[:, kept]
-    else:
-        U, weights, V = decide(comm, lambda: _decompose(core, shared))
+    shared = X.right is X.left
+    left, weights, right = X.left.local, X.core.diagonal(), X.right.local
+    # A diagonal core is not rounded, so even its smallest weight is data, and may reach a slow mode.
+    if not is_diagonal(X.core) or X.core.imag.any():
+        U, weights, V = decide(X.layout.comm, _decompose, X.core, shared, X._allowed == EXACT)
         left, right = left @ U, right @ V
-    basis = Basis(left, X.left.layout)
-    return LowRank._of(basis, np.diag(weights), basis if shared else Basis(right, X.right.layout))
+    left_lengths, right_lengths = X.left.layout.norms(left), X.right.layout.norms(right)
+    weights = left_lengths * weights.real * right_lengths
+    kept = weights != 0
+    basis = Basis(left[:, kept] / left_lengths[kept], X.left.layout)
+    other = basis if shared else Basis(right[:, kept] / right_lengths[kept], X.right.layout)
+    return LowRank._of(basis, np.diag(weights[kept]), other)
 
 
-def _unit_columns(local: Matrix, layout: Layout) -> tuple[Matrix, Vector]:
-    lengths = layout.norms(local)
-    return local / np.where(lengths > 0, lengths, 1), lengths
+def _decompose(core: Matrix, hermitian: bool, exact: bool) -> tuple[Matrix, Vector, Matrix]:
+    """Return U, w, V with core = U diag(w) Vᴴ, but for rounding errors.
 
-
-def _decompose(core: Matrix, hermitian: bool) -> tuple[Matrix, Vector, Matrix]:
+    In `exact` data a small row may just be in a small unit. In a solver's result it is noise.
+    """
+    rows, columns = _units(core) if exact else map(np.ones, core.shape)
+    columns = rows if hermitian else columns
+    core = core / rows[:, None] / columns
     if hermitian:
         weights, U = np.linalg.eigh(core)
         V = U
@@ -85,7 +87,28 @@ def _decompose(core: Matrix, hermitian: bool) -> tuple[Matrix, Vector, Matrix]:
         U, weights, V = np.linalg.svd(core, full_matrices=False)
         V = adjoint(V)
     kept = np.abs(weights) > 8 * EPS * largest(weights)
-    return U[:, kept], weights[kept], V[:, kept]
+    return rows[:, None] * U[:, kept], weights[kept], columns[:, None] * V[:, kept]
+
+
+def _units(X: inputs.Whole) -> tuple[Vector, Vector]:
+    """Return powers of two for the rows and columns, in which the largest entry of each is near 1.
+
+    This is Ruiz's iteration. Compression in these units loses no row's digits.
+    """
+    rows, columns, moduli = np.ones(X.shape[0]), np.ones(X.shape[1]), abs(X)
+    for _ in range(12 if min(X.shape) else 0):
+        scaled = _in_units(moduli, rows, columns)
+        steps = [2.0 ** (np.frexp(_row_maxima(S))[1] // 2) for S in (scaled, scaled.T)]
+        if all((step == 1).all() for step in steps):
+            break
+        rows, columns = rows * steps[0], columns * steps[1]
+    return rows, columns
+
+
+def _in_units(X: inputs.Whole, rows: Vector, columns: Vector) -> inputs.Whole:
+    if sp.issparse(X):
+        return sp.diags_array(1 / rows) @ X @ sp.diags_array(1 / columns)
+    return X / rows[:, None] / columns
 
 
 def _moved(basis: Basis, layout: Layout) -> Basis:
@@ -101,17 +124,18 @@ def _own_rows(factor: inputs.Whole, layout: Layout) -> Basis:
 
 def _factors(X: inputs.Whole, name: str, hermitian: bool) -> tuple[Any, Matrix, Any]:
     """Return U, S, V with X = U S Vᴴ, for a whole matrix. Not collective."""
-    (rows, U), (columns, V) = _support(X), _support(X.T)
-    if hermitian:
-        if largest(_row_maxima(X - adjoint(X))) > 1e-13 * largest(_row_maxima(X)):
-            raise InputError(
-                f"a Lyapunov equation needs a Hermitian matrix, and {name} is not; use "
-                f"({name} + {name}ᴴ) / 2 if that is what you mean, or a Sylvester equation"
-            )
-        columns, V = rows, U
-    # In these units the entries are of one size, so compression loses no row's digits.
+    if hermitian and largest(_row_maxima(X - adjoint(X))) > 1e-13 * largest(_row_maxima(X)):
+        raise InputError(
+            f"a Lyapunov equation needs a Hermitian matrix, and {name} is not; use "
+            f"({name} + {name}ᴴ) / 2 if that is what you mean, or a Sylvester equation"
+        )
+    rows = np.flatnonzero(_row_maxima(X))
+    columns = rows if hermitian else np.flatnonzero(_row_maxima(X.T))
     S = X[rows][:, columns]
-    S = sp.diags_array(1 / U.data) @ S @ sp.diags_array(1 / V.data) if rows.size else S
+    row_units, column_units = _units(S)
+    column_units = row_units if hermitian else column_units
+    S = _in_units(S, row_units, column_units)
+    U, V = _selection(rows, row_units, X.shape[0]), _selection(columns, column_units, X.shape[1])
     fits = max(X.shape) * min(S.shape) <= 10 * MOST_RANK**2
     if max(S.shape) <= MOST_RANK and fits and max(X.shape) * max(S.shape) <= 10 * MOST_RANK**2:
         return sp.csr_array(U), _array(S), sp.csr_array(V)
@@ -132,14 +156,9 @@ def _row_maxima(X: inputs.Whole) -> Vector:
     return _array(abs(X).max(axis=1)).ravel()
 
 
-def _support(X: inputs.Whole) -> tuple[Vector, sp.csc_array]:
-    """Return the rows that are not zero, and their unit vectors, each times a power of two."""
-    maxima = _row_maxima(X)
-    rows = np.flatnonzero(maxima)
-    # For X = Z Zᴴ a row's largest entry is about its own unit times the largest unit.
-    units = 2.0 ** np.round(np.log2(maxima[rows]) - np.log2(largest(maxima) or 1) / 2)
-    units = units.clip(2.0**-400)
-    return rows, sp.csc_array((units, rows, np.arange(rows.size + 1)), (X.shape[0], rows.size))
+def _selection(rows: Vector, units: Vector, n: int) -> sp.csc_array:
+    """Return the unit vectors of some rows, each times its unit."""
+    return sp.csc_array((units, rows, np.arange(rows.size + 1)), (n, rows.size))
 
 
 def _range(S: inputs.Whole, name: str, most: int) -> Matrix:

@@ -20,6 +20,7 @@ from pdle.dense.arrays import Matrix, Vector, adjoint, hermitian_part, largest, 
 from pdle.dense.flow import Samples
 from pdle.equations.solution import Trajectory
 from pdle.errors import InputError
+from pdle.methods.integrators import step_tolerance
 from pdle.methods.task import Task
 from pdle.methods.timestepping import Columns
 from pdle.parallel.collective import decide, together
@@ -61,6 +62,8 @@ class Columnwise:
         return self.rtol is not None or self.atol is not None
 
     def _solve(self, task: Task) -> Trajectory:
+        with together(task.equation.comm):
+            step_tol = step_tolerance(self.integrator, task.prefix, task.tol)
         _require_suitable(task)
         projection, projection_errors = _range_of_steady_state(self, task)
         with task.tracker.phase("small problem"):
@@ -70,8 +73,6 @@ class Columnwise:
             require_memory(
                 needed, f"columnwise at {len(task.times)} times", 'use method="galerkin"'
             )
-        # The local errors add up to some tens of times the tolerance of a step.
-        step_tol = task.tol / 200
         for _ in range(3):
             cores = _integrate(self, task, system, step_tol)
             errors = _integration_errors(projection, system, cores)
@@ -130,13 +131,15 @@ def _range_of_steady_state(settings: Columnwise, task: Task) -> tuple[Projection
     A small residual does not make that range invariant. Where it is not enough so for `tol`, the
     directions that the transient lacks are added.
     """
-    method = algebraic_method(settings.algebraic, "Columnwise(algebraic=)")
-    steady = method._solve(task.equation, task.pencils, min(DEFAULT_TOLERANCE, task.tol))
     projection = Projection(task.equation, task.pencils, task.times, stable=True)
-    arm = projection.arms[0]
-    arm.space.extend(arm.states, 1e-14)
-    arm.space.extend(steady.left.local, 1e-8)
-    del steady
+    if not projection.resume("projection"):
+        method = algebraic_method(settings.algebraic, "Columnwise(algebraic=)")
+        steady = method._solve(task.equation, task.pencils, min(DEFAULT_TOLERANCE, task.tol))
+        arm = projection.arms[0]
+        arm.space.extend(arm.states, 1e-14)
+        arm.space.extend(steady.left.local, 1e-8)
+        del steady
+        projection.offer("projection")
     return projection, converge(projection, task.tol / 2)[1]
 
 

@@ -32,7 +32,8 @@ class Galerkin:
         if 2 * (len(equation.forcing.core) + len(equation.start.core)) >= most:
             return solve_dense(task, floor)
         projection = Projection(equation, task.pencils, task.times)
-        projection.seed()
+        if not projection.resume("projection"):
+            projection.seed()
         projected = projection.trajectory(*converge(projection, task.tol, most))
         if projected.errors.max() <= task.tol or not fits_whole:
             return projected

@@ -10,7 +10,6 @@ from petsc4py import PETSc
 
 from pdle.dense.arrays import Matrix
 from pdle.errors import Error, InputError
-from pdle.parallel.layout import Layout
 from pdle.parallel.sparse import Sparse
 from pdle.parallel.startup import default_options
 
@@ -46,7 +45,7 @@ class Factorization:
         self._is_complex = K.dtype.kind == "c"
         # Few packages factorise a complex Hermitian matrix, but its real form is symmetric.
         self._doubled = self._is_complex and (hermitian or not PETSC_IS_COMPLEX)
-        self._matrix = petsc_matrix(_real_form(K) if self._doubled else K)
+        self._matrix = petsc_matrix(real_form(K) if self._doubled else K)
         self._pc: Any = None
         self._factor: Any = None
         self.is_definite = hermitian and self._factorize("cholesky")
@@ -61,8 +60,7 @@ class Factorization:
             return np.full(rhs.shape, np.nan, complex if self._is_complex else rhs.dtype)
         transpose, width = adjoint and not self.is_definite, rhs.shape[1]
         if self._doubled:
-            pairs = np.stack([rhs.real, rhs.imag], axis=1).reshape(2 * len(rhs), width)
-            solved = self._solve(pairs, transpose).real
+            solved = self._solve(interleaved(rhs), transpose).real
             return solved[0::2] + 1j * solved[1::2]
         if self._is_complex:
             return self._solve(rhs.conj(), True).conj() if transpose else self._solve(rhs, False)
@@ -159,12 +157,17 @@ def _wrapped(like: Any, local: Matrix) -> Iterator[Any]:
     dense.destroy()
 
 
-def _real_form(K: Sparse) -> Sparse:
+def interleaved(X: Matrix) -> Matrix:
+    """Return X with each row replaced by its real and its imaginary part."""
+    return np.stack([X.real, X.imag], axis=1).reshape(2 * len(X), X.shape[1])
+
+
+def real_form(K: Sparse) -> Sparse:
     """Return the real matrix that acts on interleaved real and imaginary parts as K does."""
     rows = sp.kron(K.rows.real, [[1, 0], [0, 1]], "coo") + sp.kron(
         K.rows.imag, [[0, -1], [1, 0]], "coo"
     )
-    return Sparse(rows, Layout(K.layout.comm, tuple(2 * row for row in K.layout.offsets)))
+    return Sparse(rows, K.layout.doubled())
 
 
 def _best_package(kind: str, ranks: int) -> str:

@@ -8,19 +8,23 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc
-from scipy.sparse.linalg import LinearOperator
 
 from pdle.dense.arrays import Matrix
 from pdle.errors import InputError
 from pdle.parallel.block import Block, Wide
 from pdle.parallel.collective import require_same, together
 from pdle.parallel.layout import Layout
+from pdle.parallel.matrixfree import MatrixFree, Operator, Square
 from pdle.parallel.memory import require_memory
+from pdle.parallel.operators import is_matrix_free, own_layout, wrapped
 from pdle.parallel.sparse import Sparse
 from pdle.parallel.startup import communicator
 
 Whole = Any
 """A NumPy array or a SciPy CSR array, of doubles."""
+
+ASSEMBLED = 500
+"""A matrix-free operator up to this size is assembled: that takes fewer products than one solve."""
 
 
 def home(comm: Any, **named: Any) -> MPI.Intracomm:
@@ -29,6 +33,8 @@ def home(comm: Any, **named: Any) -> MPI.Intracomm:
     for name, value in named.items():
         if isinstance(value, list | tuple) and value:
             value = value[0]
+        elif isinstance(value, MatrixFree):
+            value = value.operator
         if isinstance(value, PETSc.Mat | PETSc.Vec):
             if not value:
                 raise InputError(f"{name} is a PETSc object that was destroyed or never created")
@@ -51,7 +57,7 @@ def is_distributed(value: Any) -> bool:
     """Tell whether each rank holds only some rows of `value`. Not collective."""
     if isinstance(value, list | tuple):
         return bool(value) and all(isinstance(item, PETSc.Vec) for item in value)
-    return isinstance(value, PETSc.Mat | PETSc.Vec | Block | Sparse)
+    return isinstance(value, PETSc.Mat | PETSc.Vec | Block | Sparse) and not is_matrix_free(value)
 
 
 def whole(value: Any, name: str, comm: MPI.Intracomm) -> Whole:
@@ -59,6 +65,8 @@ def whole(value: Any, name: str, comm: MPI.Intracomm) -> Whole:
 
     The result may share memory with `value`.
     """
+    if is_matrix_free(value) or isinstance(value, MatrixFree):
+        raise InputError(f"{name} is matrix-free, but pdle needs its entries; assemble it")
     if is_distributed(value):
         rows, layout = _distributed(value, name, comm)
         if sp.issparse(rows):
@@ -76,17 +84,12 @@ def small(value: Any, name: str, comm: MPI.Intracomm) -> Matrix:
     return _dense(whole(value, name, comm), name, comm)
 
 
-def square(value: Any, name: str, comm: MPI.Intracomm, like: tuple[str, Layout] | None) -> Sparse:
+def square(value: Any, name: str, comm: MPI.Intracomm, like: tuple[str, Layout] | None) -> Square:
     """Return a square matrix, in the layout of the matrix that `like` names if there is one."""
+    if isinstance(value, Operator | MatrixFree) or is_matrix_free(value):
+        return _operator(value, name, comm, like)
     rows, layout = _rows(value, name, comm)
-    shape = (layout.n, *rows.shape[1:])
-    if len(shape) != 2 or shape[0] != shape[1] or not layout.n:
-        raise InputError(f"{name} must be a square matrix with at least one row, not {size(shape)}")
-    if like is not None and like[1].n != layout.n:
-        raise InputError(
-            f"{name} is {size(shape)} but {like[0]} is {size((like[1].n,) * 2)}; "
-            "they must have the same size"
-        )
+    _require_square((layout.n, *rows.shape[1:]), name, like)
     if isinstance(value, Sparse) and (like is None or like[1] == layout):
         return value
     rows = sp.csr_array(rows, copy=True)
@@ -136,6 +139,38 @@ def size(shape: tuple[int, ...]) -> str:
     return " × ".join(map(str, shape)) if len(shape) == 2 else f"a vector of length {shape[0]}"
 
 
+def _require_square(shape: tuple[int, ...], name: str, like: tuple[str, Layout] | None) -> None:
+    if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
+        raise InputError(f"{name} must be a square matrix with at least one row, not {size(shape)}")
+    if like is not None and like[1].n != shape[0]:
+        raise InputError(
+            f"{name} is {size(shape)} but {like[0]} is {size((like[1].n,) * 2)}; "
+            "they must have the same size"
+        )
+
+
+def _operator(
+    value: Any, name: str, comm: MPI.Intracomm, like: tuple[str, Layout] | None
+) -> Square:
+    if isinstance(value, Operator):
+        if like is not None and like[1] != value.layout:
+            raise InputError(
+                f"{name} is matrix-free, and must have the size and layout of {like[0]}"
+            )
+        return value
+    operator = value.operator if isinstance(value, MatrixFree) else value
+    if not is_matrix_free(operator):
+        return square(operator, name, comm, like)
+    shape, layout = own_layout(operator, comm)
+    _require_square(shape, name, like)
+    layout, near = layout if like is None else like[1], None
+    if isinstance(value, MatrixFree):
+        given = square(value.preconditioner, f"the preconditioner of {name}", comm, (name, layout))
+        near = given if isinstance(given, Sparse) else given.assembled()
+    result = wrapped(operator, name, layout, near)
+    return result.assembled() if layout.n <= ASSEMBLED else result
+
+
 def _is_long(value: Any) -> bool:
     """Tell whether `value` is one or more distributed vectors, each of which is a row of C."""
     if isinstance(value, Block):
@@ -178,8 +213,6 @@ def _petsc_rows(matrix: Any, name: str) -> Whole:
     kind, shape = matrix.getType(), (matrix.getLocalSize()[0], matrix.getSize()[1])
     if kind in ("seqdense", "mpidense"):
         return np.array(matrix.getDenseArray(readonly=True)) if all(shape) else np.zeros(shape)
-    if kind in ("shell", "python"):
-        raise InputError(f"{name} is matrix-free, but pdle needs its entries; assemble it")
     plain = matrix if kind in ("seqaij", "mpiaij") else matrix.convert("aij", PETSc.Mat())
     starts, indices, entries = plain.getValuesCSR()
     if plain is not matrix:
@@ -189,8 +222,6 @@ def _petsc_rows(matrix: Any, name: str) -> Whole:
 
 def _numbers(value: Any, name: str) -> Whole:
     """Return `value` as finite doubles with one or two axes. Not collective."""
-    if isinstance(value, LinearOperator):
-        raise InputError(f"{name} is matrix-free, but pdle needs its entries; assemble it")
     if np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries; fill them in first")
     try:

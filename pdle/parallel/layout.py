@@ -46,6 +46,10 @@ class Layout:
         """Return the rows of a rank."""
         return slice(self.offsets[rank], self.offsets[rank + 1])
 
+    def doubled(self) -> "Layout":
+        """Return the layout of interleaved real and imaginary parts."""
+        return Layout(self.comm, tuple(2 * row for row in self.offsets))
+
     def cut(self, local: Any, rows: slice) -> Any:
         """Return the part of a local array that lies in the global `rows`. Not collective."""
         start = self.mine.start

@@ -190,14 +190,28 @@ class LowRank:
             # An eigendecomposition would lose the singular values of Z below √ε.
             kept = weights > 0
             return Block(self.left.local[:, kept] * np.sqrt(weights[kept]), self.layout)
-        values, vectors = self.eigh()
-        if values.size and values[-1] < -self._slack(largest(values)):
-            raise InputError(
-                f"X is not positive semidefinite: its eigenvalues run from {values[-1]:.3g} to "
-                f"{values[0]:.3g}, so it has no factor; use eigh(), or .left and .core"
-            )
-        kept = values > 0
-        return Block(vectors.local[:, kept] * np.sqrt(values[kept]), self.layout)
+        values, U = self._positive_part()
+        return Block(U * np.sqrt(values), self.layout)
+
+    @one_thread
+    def sample(self, count: int, seed: int | None = None) -> Block:
+        """Return `count` columns drawn from the normal distribution with covariance X.
+
+        They are X^½ times white noise that depends on the seed and the row alone. So a seed gives
+        the same samples on any number of ranks, whatever basis X is held in, to about √tol.
+        """
+        layout = self.layout
+        _require_count(count, "count", layout)
+        if seed is None:
+            seed = decide(layout.comm, lambda: int(np.random.default_rng().integers(2**63)))
+        _require_count(seed, "seed", layout)
+        with together(layout.comm):
+            require_memory(48 * layout.count * int(count), f"{count} samples", "draw fewer at once")
+        values, U = self._positive_part()
+        is_complex = self.dtype.kind == "c"
+        noise = layout.random(int(count) * (1 + is_complex), int(seed))
+        noise = np.ascontiguousarray(noise).view(complex) / np.sqrt(2) if is_complex else noise
+        return Block(U @ (np.sqrt(values)[:, None] * layout.inner(U, noise)), layout)
 
     @one_thread
     def dense(self) -> Matrix:
@@ -233,6 +247,17 @@ class LowRank:
             return np.linalg.svd(small, compute_uv=False, hermitian=hermitian)
 
         return decide(self.layout.comm, compute)
+
+    def _positive_part(self) -> tuple[Vector, Matrix]:
+        """Return the positive eigenpairs, or refuse a matrix that is clearly not semidefinite."""
+        values, vectors = self.eigh()
+        if values.size and values[-1] < -self._slack(largest(values)):
+            raise InputError(
+                f"X is not positive semidefinite: its eigenvalues run from {values[-1]:.3g} to "
+                f"{values[0]:.3g}, so it has no factor; use eigh(), or .left and .core"
+            )
+        kept = values > 0
+        return values[kept], vectors.local[:, kept]
 
     def _slack(self, norm: float) -> float:
         return max(self._allowed[0], EXACT[0]) * max(norm, self._allowed[1])

@@ -5,6 +5,7 @@ import resource
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from pdle.errors import InputError
 
@@ -22,6 +23,16 @@ def machine_memory() -> int:
     if address_space != resource.RLIM_INFINITY:
         limits.append(address_space)
     return min(limits)
+
+
+def memory_per_rank(comm: Any) -> int:
+    """Return this rank's share of the memory, among the ranks of `comm`. Collective."""
+    from mpi4py import MPI  # not above: importing it starts MPI, which readers do not need
+
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    ranks = node.size
+    node.Free()
+    return machine_memory() // ranks
 
 
 def gigabytes(nbytes: float) -> str:

@@ -3,32 +3,42 @@
 import copy
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from pdle.dense.arrays import Matrix, largest
 from pdle.errors import InputError
+from pdle.parallel.iterative import IterativeSolver
+from pdle.parallel.matrixfree import Square, combination
 from pdle.parallel.shifted import MASS, DirectSolver
 from pdle.parallel.sparse import Sparse
+from pdle.parallel.strategy import prefers_iteration
 from pdle.parallel.tracker import Tracker
 
 SINGULAR = 1e14
 """The condition number, in the best units, past which a matrix counts as singular."""
 
 
+EXACT = 1e-15
+
+
 class Pencil:
-    """A and M, with the factorisations of σM − A, which last to the end of its `with` block.
+    """A and M, with the solvers for σM − A, which last to the end of its `with` block.
 
     F stands for M⁻¹A. Tall arrays come and go as local rows, and every method is collective.
     """
 
-    def __init__(self, A: Sparse, M: Sparse, prefix: str, tracker: Tracker) -> None:
+    def __init__(
+        self, A: Square, M: Square, prefix: str, tracker: Tracker, iterative: bool | None = None
+    ) -> None:
         self.A, self.M = A, M
         self.layout = A.layout
         self.dtype = np.result_type(A.dtype, M.dtype)
         self.prefix, self.tracker = prefix, tracker
-        self._solver = DirectSolver(A, M, prefix, tracker)
+        self.is_iterative = prefers_iteration(A, M, prefix) if iterative is None else iterative
+        solver: Any = IterativeSolver if self.is_iterative else DirectSolver
+        self._solver: DirectSolver | IterativeSolver = solver(A, M, prefix, tracker)
         self._is_adjoint = False
 
     def __enter__(self) -> Self:
@@ -58,22 +68,21 @@ class Pencil:
         """The order of magnitude of ‖F‖, from the rows of A and M."""
         return self.layout.max(largest(self.A.row_sums / self.M.row_sums))
 
-    def solve(self, shifts: Sequence[complex], blocks: Sequence[Matrix]) -> list[Matrix]:
+    def solve(
+        self, shifts: Sequence[complex], blocks: Sequence[Matrix], rtol: float = EXACT
+    ) -> list[Matrix]:
         """Return (σM − A)⁻¹ W for each shift σ and its block W, different shifts at once.
 
-        At an eigenvalue the solution is huge or not finite.
+        `rtol` is for an iterative solver. At an eigenvalue, a direct one's solution is huge or not
+        finite.
         """
         if self._is_adjoint:
             shifts = [shift.conjugate() for shift in shifts]
-        return self._solver.solve(shifts, blocks, self._is_adjoint)
+        return self._solver.solve(shifts, blocks, self._is_adjoint, rtol)
 
-    def solve_mass(self, W: Matrix) -> Matrix:
+    def solve_mass(self, W: Matrix, rtol: float = EXACT) -> Matrix:
         """Return M⁻¹ W."""
-        return W if self.M.is_identity or not W.shape[1] else self.solve([MASS], [W])[0]
-
-    def prepare(self, shifts: Sequence[complex]) -> None:
-        """Factorise M and these shifts side by side, before they are asked for one by one."""
-        self._solver.definite([*shifts] if self.M.is_identity else [MASS, *shifts])
+        return W if self.M.is_identity or not W.shape[1] else self.solve([MASS], [W], rtol)[0]
 
     def release(self, shifts: Sequence[complex]) -> None:
         """Free the factorisations of shifts that will not be used again."""
@@ -85,8 +94,8 @@ class Pencil:
             return False
         if self.A.is_hermitian:
             return self._solver.definite([rate])[0]
-        part = Sparse((self.A.rows + self.A.H.rows) / 2, self.layout)
-        with Pencil(part, self.M, self.prefix, self.tracker) as symmetric:
+        part = combination((0.5, self.A), (0.5, self.A.H))
+        with Pencil(part, self.M, self.prefix, self.tracker, self.is_iterative) as symmetric:
             return symmetric._solver.definite([rate])[0] and not symmetric.is_singular(rate)
 
     def is_singular(self, shift: float) -> bool:
@@ -95,6 +104,12 @@ class Pencil:
         A factorisation does not say: rounding leaves it a tiny pivot. Two steps of the power
         method on |K⁻¹| |K| do, whatever the units of the unknowns and of the equations.
         """
+        if self.is_iterative:
+            # An iteration does not converge on a singular matrix, and says so.
+            if not self._solver.definite([shift])[0]:
+                self.solve([shift], [self.layout.random(1, seed=1)], 1e-7)
+            return False
+        assert isinstance(self.A, Sparse) and isinstance(self.M, Sparse)
         moduli = abs(self.M.rows) if shift == MASS else abs(shift * self.M.rows) + abs(self.A.rows)
         K, signs = Sparse(moduli, self.layout), self.layout.random(2, seed=1)
         x = self.solve([shift], [signs * K.row_sums[:, None]])[0]

@@ -42,9 +42,9 @@ class DirectSolver:
         return [bool(votes) for votes in self._teams.everyone.sum(np.array(found, int))]
 
     def solve(
-        self, shifts: Sequence[complex], blocks: Sequence[Matrix], adjoint: bool
+        self, shifts: Sequence[complex], blocks: Sequence[Matrix], adjoint: bool, rtol: float
     ) -> list[Matrix]:
-        """Return (σM − A)⁻¹ W, or (σM − A)⁻ᴴ W, for each shift σ and its block W."""
+        """Return (σM − A)⁻¹ W, or (σM − A)⁻ᴴ W, for each shift σ and its block W, to rounding."""
         solutions = []
         for first in range(0, len(shifts), MOST_KEPT):
             batch = slice(first, first + MOST_KEPT)

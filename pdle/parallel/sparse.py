@@ -77,6 +77,18 @@ class Sparse:
             self.H = Sparse(self.rows, self.layout, self.is_identity)  # frees the second copy
         return hermitian
 
+    def lone_rows(self) -> tuple[Vector, Vector]:
+        """Tell which local rows have nothing off the diagonal, and which of those are not zero."""
+        diagonal = self.rows.diagonal(self.layout.mine.start) != 0
+        return np.diff(self.rows.indptr) == diagonal, diagonal
+
+    def decoupled(self, rows: Vector, entry: float) -> "Sparse":
+        """Return the matrix with these local rows and their columns cleared, but for `entry`."""
+        K = self
+        for _ in ("rows", "columns"):
+            K = Sparse(K.rows.multiply(~rows[:, None]), self.layout).H
+        return Sparse(K.rows + Sparse.diagonal(entry * rows, self.layout).rows, self.layout)
+
     def whole(self) -> sp.csr_array:
         """Return the whole matrix on every rank."""
         return sp.csr_array(sp.vstack(self.layout.comm.allgather(self.rows)))

@@ -1,0 +1,134 @@
+"""Square matrices that are known by their products alone."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pdle.dense.arrays import Matrix, Vector, largest
+from pdle.parallel.layout import Layout
+from pdle.parallel.sparse import Sparse
+
+Action = Callable[[Matrix], Matrix]
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixFree:
+    """A PETSc shell matrix or a SciPy `LinearOperator`, with a matrix to precondition it by.
+
+    The `preconditioner` is a sparse approximation of the operator itself, not of its inverse.
+    """
+
+    operator: Any
+    preconditioner: Any
+
+
+class Operator:
+    """What a `Sparse` is to the algorithms, without the rows. Every operation is collective.
+
+    The two actions take and return local rows. `approximation` serves as preconditioner.
+    """
+
+    is_identity = False
+
+    def __init__(
+        self,
+        forward: Action,
+        backward: Action,
+        layout: Layout,
+        dtype: np.dtype,
+        approximation: Sparse | None,
+    ) -> None:
+        self._forward, self._backward = forward, backward
+        self.layout, self.dtype, self.approximation = layout, dtype, approximation
+        self.shape = (layout.n, layout.n)
+
+    def __matmul__(self, local: Matrix) -> Matrix:
+        if local.ndim == 1:
+            return (self @ local[:, None])[:, 0]
+        if not local.shape[1]:
+            return np.zeros(local.shape, np.result_type(local, self.dtype))
+        return self._forward(local)
+
+    @cached_property
+    def H(self) -> "Operator":
+        """The conjugate transpose. A Hermitian operator need not know how to apply it."""
+        if self.is_hermitian:
+            return self
+        approximation = None if self.approximation is None else self.approximation.H
+        return Operator(self._backward, self._forward, self.layout, self.dtype, approximation)
+
+    @cached_property
+    def _samples(self) -> tuple[Matrix, Matrix]:
+        X = self.layout.random(8, seed=5)
+        return X, self @ X
+
+    @cached_property
+    def row_sums(self) -> Vector:
+        """About the sum of the moduli in each local row."""
+        return 1.5 * np.sqrt((np.abs(self._samples[1]) ** 2).mean(axis=1))
+
+    @cached_property
+    def is_hermitian(self) -> bool:
+        """Whether the operator is Hermitian on some random vectors, to rounding."""
+        small = self.layout.inner(*self._samples)
+        return largest(small - small.conj().T) <= 1e-13 * largest(small)
+
+    def lone_rows(self) -> tuple[Vector, Vector]:
+        """Tell which local rows have nothing off the diagonal, and which of those are not zero."""
+        X, Y = self._samples
+        quotients = Y / X
+        spread = np.abs(quotients - quotients[:, :1]).max(axis=1)
+        return spread <= 1e-15 * np.abs(quotients[:, 0]), Y.any(axis=1)
+
+    def decoupled(self, rows: Vector, entry: float) -> "Operator":
+        """Return the operator with these local rows and their columns cleared, but for `entry`."""
+        mask = rows[:, None]
+
+        def masked(K: Callable[[], Operator]) -> Action:
+            return lambda X: np.where(mask, entry * X, K() @ np.where(mask, 0, X))
+
+        approximation = self.approximation and self.approximation.decoupled(rows, entry)
+        actions = masked(lambda: self), masked(lambda: self.H)
+        return Operator(*actions, self.layout, self.dtype, approximation)
+
+    def assembled(self) -> Sparse:
+        """Return the matrix, at the price of a product for each column."""
+        layout, parts = self.layout, []
+        for first in range(0, layout.n, 64):
+            units = np.eye(layout.count, min(64, layout.n - first), layout.mine.start - first)
+            parts.append(sp.csr_array(self @ units))
+        return Sparse(sp.hstack(parts), layout)
+
+    def whole(self) -> sp.csr_array:
+        """Return the whole matrix on every rank."""
+        return self.assembled().whole()
+
+
+Square = Sparse | Operator
+
+
+def combination(*terms: tuple[complex, Square]) -> Square:
+    """Return the sum of factor · matrix, which has rows if all the matrices have."""
+    layout = terms[0][1].layout
+    scaled = [(c if c.imag else c.real, K) for c, K in terms]
+    if all(isinstance(K, Sparse) for _, K in scaled):
+        return Sparse(reduce(_add, (c * K.rows for c, K in scaled)), layout)  # type: ignore[union-attr]
+    approximations = [(c, K if isinstance(K, Sparse) else K.approximation) for c, K in scaled]
+    approximation: Any = None
+    if all(K is not None for _, K in approximations):
+        approximation = combination(*approximations)  # type: ignore[arg-type]
+    return Operator(
+        lambda X: reduce(_add, (c * (K @ X) for c, K in scaled)),
+        lambda X: reduce(_add, (np.conj(c) * (K.H @ X) for c, K in scaled)),
+        layout,
+        np.result_type(*(np.result_type(c, K.dtype) for c, K in scaled)),
+        approximation,
+    )
+
+
+def _add(first: Any, second: Any) -> Any:
+    return first + second

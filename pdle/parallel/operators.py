@@ -1,0 +1,124 @@
+"""Users' PETSc shell matrices and SciPy linear operators, as `Operator`s. All is collective."""
+
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+from scipy.sparse.linalg import LinearOperator
+
+from pdle.dense.arrays import Matrix, largest
+from pdle.errors import InputError
+from pdle.parallel.collective import require_same, together
+from pdle.parallel.layout import Layout
+from pdle.parallel.matrixfree import Action, Operator
+from pdle.parallel.sparse import Sparse
+
+
+def is_matrix_free(value: Any) -> bool:
+    """Tell whether `value` is an operator that has no entries to read. Not collective."""
+    if isinstance(value, PETSc.Mat):
+        return bool(value.getType()) and not any(
+            kind in value.getType() for kind in ("aij", "dense", "sell", "nest", "diagonal")
+        )
+    return isinstance(value, LinearOperator)
+
+
+def own_layout(value: Any, comm: MPI.Intracomm) -> tuple[tuple[int, int], Layout]:
+    """Return the shape of an operator, and the layout of its rows."""
+    if isinstance(value, PETSc.Mat):
+        return value.getSize(), Layout(comm, tuple(map(int, value.getOwnershipRanges())))
+    require_same(comm, "a LinearOperator's shape", tuple(map(int, value.shape)))
+    return value.shape, Layout.even(comm, value.shape[0])
+
+
+def wrapped(value: Any, name: str, layout: Layout, approximation: Sparse | None) -> Operator:
+    """Return a square operator that acts on arrays in `layout`."""
+    act = _shell_action if isinstance(value, PETSc.Mat) else _scipy_action
+    forward, backward = (act(value, name, layout, adjoint) for adjoint in (False, True))
+    # What an operator declares says little: a complex PETSc holds real data as complex too.
+    is_real = layout.all(not forward(layout.random(1, seed=5)).imag.any())
+    if is_real:
+        forward, backward = _on_parts(forward), _on_parts(backward)
+    return Operator(
+        forward, backward, layout, np.dtype(float if is_real else complex), approximation
+    )
+
+
+def _on_parts(action: Action) -> Action:
+    """Return the action of a real operator, which is shown real vectors only."""
+
+    def apply(X: Matrix) -> Matrix:
+        if np.iscomplexobj(X):
+            return action(X.real).real + 1j * action(X.imag).real
+        return action(X).real
+
+    return apply
+
+
+def _scipy_action(value: Any, name: str, layout: Layout, adjoint: bool) -> Action:
+    checked = False
+
+    def apply(X: Matrix) -> Matrix:
+        nonlocal checked
+        whole = layout.gather(X)
+        with together(layout.comm):
+            try:
+                # Hand-written products mostly expect one flat vector.
+                product = value.rmatvec if adjoint else value.matvec
+                Y = np.column_stack([np.array(product(x.copy())).ravel() for x in whole.T])
+            except Exception as error:
+                raise _failure(name, adjoint, "rmatvec", error) from error
+            Y = _finite(Y.astype(np.result_type(Y, float)), X, name)
+        if not checked and layout.comm.size > 1:
+            first = layout.comm.bcast(Y[:, 0])
+            if not layout.all(largest(first - Y[:, 0]) <= 1e-10 * largest(first)):
+                require_same(layout.comm, name, layout.comm.rank)
+        checked = True
+        return Y[layout.mine]
+
+    return apply
+
+
+def _shell_action(value: Any, name: str, layout: Layout, adjoint: bool) -> Action:
+    rows = Layout(layout.comm, tuple(map(int, value.getOwnershipRanges())))
+    columns = Layout(layout.comm, tuple(map(int, value.getOwnershipRangesColumn())))
+    source, target = (rows, columns) if adjoint else (columns, rows)
+
+    def apply(X: Matrix) -> Matrix:
+        if not layout.all(value):
+            raise InputError(f"the shell matrix {name} was destroyed; keep it until the solve ends")
+        X = source.adopt(X, layout)
+        Y = np.empty((target.count, X.shape[1]), PETSc.ScalarType)
+        x, y = value.createVecs()[:: -1 if adjoint else 1]
+        with together(layout.comm):
+            try:
+                for j, column in enumerate(X.T):
+                    x.array[:] = column.conj() if adjoint else column
+                    (value.multTranspose if adjoint else value.mult)(x, y)
+                    Y[:, j] = y.array_r.conj() if adjoint else y.array_r
+            except Exception as error:
+                raise _failure(name, adjoint, "multTranspose", error) from error
+            _finite(Y, X, name)
+        x.destroy()
+        y.destroy()
+        return layout.adopt(Y, target)
+
+    return apply
+
+
+def _finite(Y: Matrix, X: Matrix, name: str) -> Matrix:
+    if not np.isfinite(Y).all() and largest(X) < 1e100:
+        raise InputError(f"a product with {name} holds NaN or infinity; check the operator")
+    return Y
+
+
+def _failure(name: str, adjoint: bool, method: str, error: Exception) -> InputError:
+    cause = str(error.__cause__ or error).strip().splitlines()[:1]
+    detail = f"{type(error.__cause__ or error).__name__}: {''.join(cause)}"
+    if adjoint:
+        return InputError(
+            f"{name} is matrix-free and not Hermitian, so pdle needs its transpose too, which "
+            f"failed ({detail}); give the operator a working {method}"
+        )
+    return InputError(f"a product with the matrix-free {name} failed ({detail})")
