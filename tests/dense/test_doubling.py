@@ -1,0 +1,32 @@
+"""Scaling and doubling, against the Kronecker form and closed forms."""
+
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from oracles import kronecker, relative_error
+from samples import random
+
+from pdle.dense.doubling import Doubling
+
+pytestmark = pytest.mark.serial
+
+
+@given(st.integers(1, 6), st.integers(1, 6), st.booleans(), st.floats(0, 3))
+def test_agrees_with_the_kronecker_form(n, m, is_complex, t):
+    shapes = (n, n), (m, m), (n, m), (n, m)
+    A, B, C, D = (random(i, *shape, is_complex=is_complex) for i, shape in enumerate(shapes))
+    assert relative_error(Doubling(A, B, C, D).at(t), kronecker(A, B, C, t, X0=D), D) < 1e-12
+
+
+def test_one_side_may_overflow_while_the_other_decays():
+    flow = Doubling(np.array([[1000.0]]), np.array([[-1001.0]]), np.ones((1, 1)))
+    assert flow.at(5.0).item() == pytest.approx(-math.expm1(-5), rel=1e-11)
+    assert flow.at(math.inf).item() == pytest.approx(1, rel=1e-11)
+
+
+@pytest.mark.parametrize(("rate", "t"), [(1.0, 1e4), (1.0, math.inf), (0.0, math.inf)])
+def test_no_finite_answer_where_there_is_none(rate, t):
+    assert not np.isfinite(Doubling(np.array([[rate]]), None, np.ones((1, 1))).at(t)).any()

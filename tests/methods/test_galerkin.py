@@ -1,0 +1,128 @@
+"""The default method on problems that are too large to solve whole, and on public models."""
+
+import json
+import math
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse as sp
+from oracles import Extended, TensorGrid, relative_error
+from samples import drift, random
+
+import pdle
+from pdle.gallery import axes
+
+
+@pytest.mark.parametrize("observability", [False, True])
+@pytest.mark.parametrize("name", ["heat2d:56", "convection2d:56", "convection3d:15"])
+def test_promise_and_estimates_from_the_fastest_scale_to_the_steady_state(name, observability):
+    model, exact = pdle.load_model(name), TensorGrid.gallery(name, observability=observability)
+    equation = model.observability() if observability else model.controllability()
+    solution = pdle.solve(equation, [1e-17, 1e-5, 0.02, math.inf], tol=1e-9)
+    assert solution.report.method == "galerkin" and solution.report.dimension < 400
+    for t, estimate in zip(solution.times, solution.error_estimates, strict=True):
+        assert exact.error(solution(t), t) <= min(1e-9, max(3 * estimate, 1e-13))
+
+
+@pytest.mark.parametrize(("name", "shift"), [("heat2d:56", 60.0), ("convection2d:56", 600.0)])
+def test_an_unstable_system_has_finite_times_and_no_steady_state(name, shift):
+    model = pdle.load_model(name)
+    A, M = model.A.whole(), model.M.whole()
+    equation = pdle.Lyapunov(A + shift * M, B=model.B, M=M)
+    exact = TensorGrid([(axis.A + shift / 2 * axis.M, axis.M, axis.B) for axis in axes(name)])
+    assert exact.error(pdle.solve(equation, 0.03, tol=1e-6)(0.03), 0.03) <= 1e-6
+    with pytest.raises(pdle.InputError, match="steady state"):
+        pdle.solve(equation, [0.03, math.inf])
+
+
+@pytest.mark.parametrize("mode", [[[2.0]], [[2.0, 300.0], [-300.0, 2.0]]], ids=["real", "pair"])
+def test_a_growing_mode_that_is_barely_excited_is_found(mode):
+    stable = -sp.diags_array(np.geomspace(1, 1e4, 3100))
+    B, t = np.r_[1e-12, np.zeros(len(mode) - 1), np.ones(3100)], 16.0
+    equation = pdle.Lyapunov(sp.block_diag([mode, stable]), B=B)
+    X = pdle.solve(equation, t, tol=1e-6)(t)
+    grown = np.trace(X.observe(np.eye(len(mode), len(B))))
+    assert grown == pytest.approx(1e-24 * math.expm1(4 * t) / 4, abs=2e-6 * X.norm())
+    with pytest.raises(pdle.InputError, match="steady state"):
+        pdle.solve(equation, math.inf)
+
+
+def test_an_initial_value_that_is_the_steady_state_stays():
+    name = "convection2d:56"
+    model = pdle.load_model(name)
+    steady = pdle.solve_algebraic(model.controllability())
+    solution = pdle.solve(model.controllability(X0=steady), [1e-4, 1.0], tol=1e-7)
+    assert all(TensorGrid.gallery(name).error(solution(t), math.inf) <= 1e-7 for t in (1e-4, 1.0))
+
+
+def test_complex_data_on_a_large_grid():
+    parts = [(np.exp(0.4j) * a.A, a.M, a.B + 1j * a.C) for a in axes("heat2d:56")]
+    (A, M, F), (_, _, G) = parts
+    B = np.einsum("ik,jk->ijk", F, G).reshape(-1, 2)
+    equation = pdle.Lyapunov(sp.kron(A, M) + sp.kron(M, A), B=B, M=sp.kron(M, M))
+    solution = pdle.solve(equation, [1e-3, math.inf], tol=1e-7)
+    assert all(TensorGrid(parts).error(solution(t), t) <= 1e-7 for t in solution.times)
+
+
+def test_a_small_solution_of_full_rank_takes_the_whole_space():
+    A = sp.kron(sp.diags_array(np.arange(1.0, 31)), [[0, 1], [-1, 0]]) - 1e-3 * sp.eye_array(60)
+    B = random(0, 60, 1)
+    X = pdle.solve(pdle.Lyapunov(A, B=B), 100.0, "galerkin", tol=1e-10)(100.0)
+    assert X.rank == 60
+    assert relative_error(X, Extended.lyapunov(A, (B, B.T)).at(100.0)) <= 1e-10
+
+
+def test_a_large_problem_out_of_reach_raises_with_a_good_result():
+    with pytest.raises(pdle.ConvergenceError, match="raise tol") as caught:
+        pdle.solve(pdle.load_model("heat2d:56").controllability(), 1.0, tol=1e-17)
+    assert TensorGrid.gallery("heat2d:56").error(caught.value.solution(1.0), 1.0) < 1e-11
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_indefinite_data_in_a_projection(is_complex):
+    (A, M, G), Z, S = drift(220, is_complex), random(0, 220, 2), np.diag([1.0, -1.0])
+    equation = pdle.Lyapunov(A, Q=pdle.LowRank(G, S), M=M, X0=pdle.LowRank(Z, S))
+    solution = pdle.solve(equation, [2.0**-12, 2.0**-5], "galerkin", tol=1e-6)
+    exact = Extended.lyapunov(A, (G, S, G.conj().T), M=M, X0=(Z, S, Z.T))
+    assert solution.report.dimension < 220
+    for t in (2.0**-12, 2.0**-8, 2.0**-5):
+        assert relative_error(solution(t), exact.at(t), exact.at(0)) <= 1e-6
+
+
+@pytest.mark.parametrize("name", ["building", "iss"])
+def test_lightly_damped_public_models(data, name):
+    matrices = scipy.io.loadmat(data / "slicot" / f"{name}.mat")
+    A, B, C = (sp.csr_array(matrices[letter]).toarray() for letter in "ABC")
+    model = pdle.Model(A, B, C)
+    require_promise(model.controllability(), Extended.lyapunov(A, (B, B.T)))
+    require_promise(model.observability(), Extended.lyapunov(A.T, (C.T, C)))
+
+
+def test_the_public_convection_model(data):
+    folder = data / "matrix-market" / "convection"
+    A, B = (sp.csr_array(scipy.io.mmread(folder / f"{x}25.mtx")).toarray() for x in "AB")
+    require_promise(pdle.Lyapunov(A, B=B), Extended.lyapunov(A, (B, B.T)), [2.0**-12, 2.0**-6])
+
+
+def require_promise(equation, exact, times=(2.0**-8, 16.0, math.inf)):
+    for method in (None, "galerkin"):
+        solution = pdle.solve(equation, times, method, tol=1e-10)
+        assert all(relative_error(solution(t), exact.at(t)) <= 1e-10 for t in times)
+
+
+@pytest.mark.parametrize("gramian", ["controllability", "observability"])
+@pytest.mark.parametrize(
+    ("n", "method"),
+    [(1357, None), (5177, None), (20209, None), (1357, "columnwise"), (5177, "columnwise")],
+)
+def test_steel_profile_has_the_expected_traces_and_sums(data, n, method, gramian):
+    expected = json.loads((data / "steel" / "expected.json").read_text())
+    times, expected = expected["times"], expected[f"rail_{n}"][gramian]
+    equation = getattr(pdle.load_model(data / "steel" / f"rail_{n}.mat"), gramian)()
+    solution = pdle.solve(equation, times, method)
+    for t, trace, total in zip(times, expected["trace"], expected["sum"], strict=True):
+        X = solution(t)
+        allowed = 1e-8 * X.norm()
+        assert abs(X.trace() - trace) <= X.rank * allowed
+        assert abs(X.observe(np.ones(n)).item() - total) <= n * allowed

@@ -1,0 +1,26 @@
+"""However the ranks team up on the factorisations, the answer is the same."""
+
+import math
+
+import pytest
+from oracles import TensorGrid
+from petsc4py import PETSc
+
+import pdle
+
+
+@pytest.fixture(params=[1, 2, 3, 64])
+def prefix(request):
+    options = PETSc.Options("teams_")
+    options["team_size"] = request.param
+    yield "teams_"
+    del options["team_size"]
+
+
+@pytest.mark.parametrize("name", ["heat2d:20", "convection2d:21"])
+def test_teams_of_any_size_keep_the_promise(prefix, name):
+    equation, exact = pdle.load_model(name).controllability(), TensorGrid.gallery(name)
+    solution = pdle.solve(equation, [1e-3, math.inf], "galerkin", options_prefix=prefix)
+    assert solution.report.dimension < 200
+    assert all(exact.error(solution(t), t) <= 1e-8 for t in solution.times)
+    assert equation.residual(pdle.solve_algebraic(equation, options_prefix=prefix)) <= 1e-12

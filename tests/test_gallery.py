@@ -1,0 +1,50 @@
+"""The gallery's models are the finite elements that they claim to be."""
+
+import math
+from functools import reduce
+
+import numpy as np
+import pytest
+import scipy.linalg
+from mpi4py import MPI
+from numpy.testing import assert_allclose
+
+import pdle
+from pdle.gallery import NAMES, axes
+
+
+@pytest.mark.parametrize("points", [1, 2, 5])
+@pytest.mark.parametrize("name", NAMES)
+def test_a_model_is_the_tensor_product_of_its_axes(name, points):
+    model, parts = pdle.load_model(f"{name}:{points}"), axes(f"{name}:{points}")
+    A = sum(reduce(np.kron, [(p.A if p is q else p.M).toarray() for p in parts]) for q in parts)
+    assert_allclose(model.A.whole().toarray(), A, atol=1e-13)
+    assert_allclose(model.M.whole().toarray(), reduce(np.kron, [p.M.toarray() for p in parts]))
+    assert_allclose(np.asarray(model.B), reduce(scipy.linalg.khatri_rao, [p.B for p in parts]))
+    assert_allclose(np.asarray(model.C).T, reduce(scipy.linalg.khatri_rao, [p.C for p in parts]))
+
+
+@pytest.mark.parametrize(
+    ("name", "slowest"),
+    [
+        ("heat1d:100", math.pi**2),
+        ("heat2d:14", 2 * math.pi**2),
+        ("convection1d:200", math.pi**2 + 400),
+    ],
+)
+def test_the_slowest_rate_is_that_of_the_differential_equation(name, slowest):
+    model = pdle.load_model(name, comm=MPI.COMM_SELF)
+    values = scipy.linalg.eigvals(model.A.whole().toarray(), model.M.whole().toarray())
+    assert -values.real.max() == pytest.approx(slowest, rel=1e-2)
+
+
+def test_heaters_and_sensors_take_means():
+    model = pdle.load_model("heat3d:12")
+    assert_allclose(np.asarray(model.B).sum(axis=0), 1)
+    assert_allclose(np.asarray(model.C).sum(axis=1), 1)
+
+
+@pytest.mark.parametrize("size", ["", "0", "-3", "2.5", "x", "4:4", "10000000000"])
+def test_a_bad_size_is_an_input_error(size):
+    with pytest.raises(pdle.InputError, match="points"):
+        pdle.load_model(f"heat2d:{size}")
