@@ -123,13 +123,15 @@ class _Mesh:
         """Split panels until their errors fit the tolerance or no split helps."""
         while True:
             count, states = len(self.panels), self._forwards()
-            error, drift, Psi, marks = self._backwards(states)
-            if not count < len(self.panels) <= self.most or not error < np.inf:
+            weighed = self._backwards(states)
+            X = states[-1]
+            if weighed is None:
+                return Leg(self.end, X * np.nan, X, np.inf, count)
+            if len(self.panels) > self.most:
+                return Leg(self.end, X, X, np.inf, len(self.panels))
+            if len(self.panels) == count:
                 break
-        X = states[-1]
-        if len(self.panels) > self.most or not error < np.inf:
-            overflows = len(self.panels) <= self.most
-            return Leg(self.end, X * np.nan if overflows else X, drift, np.inf, len(self.panels))
+        error, drift, Psi, marks = weighed
         self.crossing.marks += marks
         inherited = sandwich(Psi, self.start.drift)
         error += estimate_norm([(None, inherited, None)])
@@ -154,8 +156,11 @@ class _Mesh:
 
     def _backwards(
         self, states: list[Matrix]
-    ) -> tuple[float, Matrix, tuple[Matrix, ...], list[Mark]]:
-        """Weigh the panels from the last to the first, and split each until it passes."""
+    ) -> tuple[float, Matrix, tuple[Matrix, ...], list[Mark]] | None:
+        """Weigh the panels from the last to the first, and split each until it passes.
+
+        The result is the error, its matrix, Ψ over the leg and the marks, or None on overflow.
+        """
         crossing, sizes = self.crossing, np.maximum.accumulate([frobenius(X) for X in states])
         scale = estimate_norm([(None, states[-1], None)])
         scale = max(scale if scale < np.inf else 0.0, crossing.floor)
@@ -174,6 +179,8 @@ class _Mesh:
                 _unseen(*pair) for pair in ((Psi, panel.parts[1]), (inner, panel.parts[0]))
             )
             error = frobenius(change) + stake * unseen
+            if not error < np.inf:
+                return None
             if panel.before < np.inf:  # X may be far larger than the last pass found it
                 scale = max(scale, _finite(frobenius(sandwich(Psi, last)) / (1 + len(X))))
             count = len(waiting) + len(self.panels) + 1
@@ -181,7 +188,7 @@ class _Mesh:
             futile = error <= noise * (1 + panel.stiffness) and error > panel.before / 16
             passes = SAFETY * error * count <= crossing.tol * scale or futile
             can_split = count <= self.most and panel.b - panel.a > 8 * math.ulp(panel.b)
-            if (panel.grows or not passes) and can_split and error < np.inf:
+            if (panel.grows or not passes) and can_split:
                 waiting += self._split(panel, X, middle, peak, error)
                 continue
             self.panels.append(panel)
@@ -195,9 +202,8 @@ class _Mesh:
     def _split(
         self, panel: _Panel, X: Matrix, middle: Matrix, peak: float, error: float
     ) -> Iterator[tuple[_Panel, Matrix, float]]:
-        before = min(error, 1e300)
-        yield _Panel(self, panel.a, panel.cut, panel.parts[0], before), X, peak
-        yield _Panel(self, panel.cut, panel.b, panel.parts[1], before), middle, peak
+        yield _Panel(self, panel.a, panel.cut, panel.parts[0], error), X, peak
+        yield _Panel(self, panel.cut, panel.b, panel.parts[1], error), middle, peak
 
 
 def _finite(size: float) -> float:
