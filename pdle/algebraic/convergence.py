@@ -15,7 +15,8 @@ def converge(projection: Projection, tol: float, most: float = np.inf) -> tuple[
     They are above `tol` only if rounding, or a dimension of `most`, stood in the way.
     """
     history: list[float] = []
-    polished, halted = False, False
+    halted = False
+    polished = False
     for _ in range(MOST_SWEEPS):
         state = projection.assess(tol)
         projection.tracker.progress("projection", projection.dimension, state.worst)
@@ -28,8 +29,11 @@ def converge(projection: Projection, tol: float, most: float = np.inf) -> tuple[
         history.append(state.worst)
         if projection.dimension >= most or projection.is_full:
             break
-        if halted or (state.reducible < max(tol, state.worst / 2) and is_stagnant(history)):
-            if polished:
+        at_floor = state.reducible < max(tol, state.worst / 2) and is_stagnant(history)
+        flat = len(history) > 4 and max(history[-5:]) < min(1.3 * min(history[-5:]), 1e-2)
+        if halted or at_floor or flat:
+            # Polishing would smear the rounding errors of strong modes over a weak one that grows.
+            if polished or sum(arm.rate for arm in projection.arms) > 0:
                 break
             projection.polish()
             history.clear()

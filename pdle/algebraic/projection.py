@@ -36,6 +36,12 @@ class Arm:
     rate: float
     responses: dict[complex, float] = field(default_factory=dict)
     corrections: list[Matrix] = field(default_factory=list)
+    shifts: list[complex] = field(default_factory=list)  # those of the last sweep
+
+    def known_poles(self) -> dict[complex, complex]:
+        """Return the shifts that the pencil is ready for, by their offsets from the rate."""
+        shifts = (shift for shift in self.space.pencil.shifts if shift.real > self.rate)
+        return {complex(shift - self.rate): shift for shift in shifts}
 
 
 @dataclass(frozen=True)
@@ -84,8 +90,9 @@ class Projection:
             states = np.hstack([pencil.solve_mass(G.local), Z.local])
             space = Space(pencil, states, equation.dtype)
             self.arms.append(Arm(space, states, pencil.is_hermitian, rate))
-        self._small: SmallEquation | None = None  # these three live on rank 0
+        self._small: SmallEquation | None = None  # these four live on rank 0
         self._coarser: SmallEquation | None = None
+        self._last: tuple[SmallEquation, float] | None = None
         self._surveys: list[Survey] = []
 
     @property
@@ -158,7 +165,6 @@ class Projection:
             sides = [Ritz(arm.space, arm.hermitian, arm.rate, margin) for arm in self.arms]
             grid = np.union1d(check_times(self.times, 1 / self._fastest), self._strict)
             checked = grid[grid >= self.times[0]]
-            self._coarser = self._small
             self._small = SmallEquation(
                 sides[0], sides[-1], self._weights, grid, checked, self._strict, self._floor
             )
@@ -186,12 +192,20 @@ class Projection:
 
     def grow(self) -> bool:
         """Extend the spaces as the last assessment found best, and tell whether they grew."""
-        grown = 0
-        for arm in self.arms:
-            if arm.corrections:
-                W, arm.corrections = np.ascontiguousarray(np.hstack(arm.corrections)), []
-                grown += arm.space.extend(W, 1e-6)
-        return grown > 0
+        before = [arm.space.dimension for arm in self.arms]
+        for arm, k in zip(self.arms, before, strict=True):
+            space = arm.space
+            if not arm.corrections:
+                continue
+            W, arm.corrections = np.ascontiguousarray(np.hstack(arm.corrections)), []
+            grown = space.extend(W, 1e-6)
+            # The small equation of a nonsymmetric pencil costs more than many solves.
+            while grown and not arm.hermitian and space.dimension < k + k // 6 - 8:
+                R = space.continuation(min(arm.states.shape[1], 4))
+                grown = space.extend(
+                    np.hstack(space.pencil.solve(arm.shifts, [R] * len(arm.shifts))), 1e-6
+                )
+        return before != [arm.space.dimension for arm in self.arms]
 
     def polish(self) -> None:
         """Sort the bases from fast to slow and project again, to lessen the rounding errors.
@@ -201,7 +215,7 @@ class Projection:
         """
         for arm in self.arms:
             arm.space.rotate(adjoint(decide(self.comm, np.linalg.svd, arm.space.H).Vh))
-        self._small = None
+        self._small = self._coarser = self._last = None
 
     def errors(self, accuracy: Accuracy) -> Vector:
         """Return the estimated error at each of the times."""
@@ -240,12 +254,12 @@ class Projection:
         for arm, survey in zip(self.arms, self._surveys, strict=True):
             # Only in a Hermitian pencil is a fast part of the residual sure to die out fast.
             gains = survey.gains(arm.responses if arm.hermitian else {})
-            sweeps.append(survey.sweep(list(arm.responses), gains, tol, arm.states.shape[1]))
+            sweeps.append(survey.sweep(list(arm.known_poles()), gains, tol, arm.states.shape[1]))
         return sweeps
 
     def _corrections(self, arm: Arm, sweep: Sweep, tol: float) -> list[Matrix]:
         """Return the solutions that matter, and note by how much each pole shrinks a residual."""
-        space = arm.space
+        space, shifts = arm.space, arm.known_poles()
         with self.tracker.phase("residual"):
             R = space.residual(sweep.G, sweep.HG)
             residuals = [(mix.T @ R.T).T for mix in sweep.mixes]
@@ -255,7 +269,8 @@ class Projection:
             ]
         # A correction need be no more exact than its size asks for: the next residual is the true one.
         rtol = min(1e-2 * tol / sweep.error, 1e-3) if tol else EXACT
-        blocks = space.pencil.solve([arm.rate + pole for pole in sweep.poles], residuals, rtol)
+        arm.shifts = [shifts.get(pole, arm.rate + pole) for pole in sweep.poles]
+        blocks = space.pencil.solve(arm.shifts, residuals, rtol)
         errors = []
         for pole, sizes, W in zip(sweep.poles, sweep.sizes, blocks, strict=True):
             with np.errstate(all="ignore"):
@@ -276,14 +291,19 @@ class Projection:
         errors, reducible = small.data_error(), 0.0
         for arm, survey in zip(self.arms, self._surveys, strict=True):
             gains = survey.gains(arm.responses)
-            bound = gains if arm.hermitian else np.maximum(gains, 1)
+            bound = gains if arm.hermitian else 1.0
             errors += np.maximum(survey.errors(gains), survey.errors(bound, noise=1))
             reducible += survey.errors(bound, noise=30).max()
-        if errors.max() <= tol and not all(arm.hermitian for arm in self.arms):
-            # Far from normal, F may amplify a residual more than any solve has shown.
-            change = np.inf if self._coarser is None else small.change(self._coarser)
-            errors = np.maximum(errors, change)
-            reducible = max(reducible, np.max(change)) if self._coarser is None else reducible
+        if not all(arm.hermitian for arm in self.arms):
+            # Far from normal, F may amplify a residual beyond the survey's reckoning. The change
+            # since a space with a clearly larger residual shows that.
+            last, self._last = self._last, (small, reducible)
+            if last is not None and last[1] >= 4 * reducible:
+                self._coarser = last[0]
+            if errors.max() <= tol and self._coarser is None:
+                errors, reducible = errors + np.inf, np.inf
+            elif errors.max() <= tol and self._coarser is not None:
+                errors = np.maximum(errors, small.change(self._coarser))
         if errors.max() <= tol or reducible <= tol:
             errors += small.rounding(tol)
         worst = float(errors[~small.overflows].max(initial=0))

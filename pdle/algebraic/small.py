@@ -139,10 +139,13 @@ class SmallEquation:
         rate = self.left.rate + self.right.rate
         with np.errstate(all="ignore"):
             growth = np.exp(rate * (self.checked - grid[:, None])) if rate > 0 else 1.0
+            norms = np.maximum.accumulate([max(self._norms[t], self._floor) for t in grid])
+            shown = np.fmax(1, self.scales / norms[:, None])
             if self.right is self.left:
                 # Only the missing factor of the error may be in a mode that X does not show.
-                norms = np.array([self._norms[t] for t in grid])
-                shown = np.sqrt(np.fmax(1, self.scales / np.fmax(norms, self._floor)[:, None]))
-                growth = np.fmin(growth, np.sqrt(growth) * shown)
+                growth = np.fmin(growth, np.sqrt(growth * shown))
+            if self.left.mix is None or self.right.mix is None:
+                # What X gains beyond the source's steady input, its errors are taken to gain too.
+                growth = np.fmax(growth, shown * grid[:, None] / self.checked)
             exposure = growth / self.scales * np.ones((len(grid), 1))
         return np.where(self.overflows | (self.scales == 0), 0.0, exposure)

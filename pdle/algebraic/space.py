@@ -76,6 +76,12 @@ class Space:
         both = self.combine(np.hstack([G, HG]))
         return self.pencil.A @ both[:, : G.shape[1]] - self.pencil.M @ both[:, G.shape[1] :]
 
+    def continuation(self, count: int) -> Matrix:
+        """Return the `count` largest directions of the residual A V − M V H."""
+        defect = self.image - self.shadow @ self.H
+        G = adjoint(decide(self.layout.comm, lambda: np.linalg.svd(defect, False).Vh[:count]))
+        return self.residual(G, self.H @ G)
+
     def extend(self, W: Matrix, floor: float) -> int:
         """Add the span of W, and return by how many columns V grew.
 

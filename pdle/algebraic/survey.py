@@ -59,7 +59,9 @@ class Survey:
         exposure: Matrix,
     ) -> None:
         self.own, self.offsets = own, offsets
-        self._filters = other.filters(offsets)
+        self._filters = [
+            _tamed(K, d, other) for K, d in zip(other.filters(offsets), offsets, strict=True)
+        ]
         units = np.array([largest(Y) or 1.0 for Y in cores])
         self._cores, self._units = cores, units
         probes = np.vstack([own.defect, own.shadow])
@@ -73,8 +75,12 @@ class Survey:
             rates, lag = offsets.real[:, None, None], checked - grid[:, None]
             lag[grid[:, None] == checked] = 0
             lasting = np.where(lag >= 0, np.exp(-rates * lag / 4), 0)
-            weights = np.minimum(1, rates * grid[:, None]) * lasting * (units[:, None] * exposure)
-        self._weights = np.nan_to_num(weights).clip(max=1e100)
+            weights = np.minimum(1, rates * grid[:, None]) * (units[:, None] * exposure)
+            self._weights = np.nan_to_num(weights * lasting).clip(max=1e100)
+            # What grows is a small part of every residual, which no single pole can single out.
+            grows = own.rate + other.rate > 0
+            urgency = np.where(lag >= 0, weights, 0) if grows else self._weights
+            self._urgency = np.nan_to_num(urgency).clip(max=1e100).max(axis=2)
 
     def errors(self, gains: Vector | float, noise: float = 0.0) -> Vector:
         """Return the estimate at each checked time, less `noise` times the residual's rounding.
@@ -93,21 +99,26 @@ class Survey:
         distances = poles.distance(self.offsets[:, None], at)
         nearest = distances.argmin(axis=1)
         gains = np.maximum(self.offsets.real, at[nearest].real) * measured[nearest]
-        gains = np.minimum(gains, np.maximum(1, at[nearest].real * measured[nearest]))
-        return np.where(distances.min(axis=1) <= poles.REACH, gains, 1.0)
+        limit = (
+            np.maximum(1, at[nearest].real * measured[nearest]) if self.own.mix is not None else 1
+        )
+        return np.where(distances.min(axis=1) <= poles.REACH, gains.clip(max=limit), 1.0)
 
     def sweep(self, known: list[complex], gains: Vector, tol: float, rank: int) -> Sweep | None:
         """Return the poles and up to `rank` directions for each, or None if there is no residual.
 
         With `tol` = 0, no direction is left out or made to wait.
         """
-        weights = self._weights.max(axis=2)
+        weights, hermitian = self._urgency, self.own.mix is not None
         errors = 2 * (self._scores * weights).max(axis=1)
-        wide = self.own.mix is not None and rank > 3 and tol > 0
+        wide = hermitian and rank > 3 and tol > 0
         limits = max(16, len(self.own.H) // 8), poles.SHORT_REACH if wide else poles.REACH
-        served = poles.assign(self.offsets, errors, known, NEGLIGIBLE * tol, *limits)
-        level = max((gains * errors).max(), tol)
-        threshold = max(NEGLIGIBLE * tol, PATIENCE * level) if tol else 0.0
+        level = (gains * errors).max()
+        # Only in a Hermitian pencil are these errors sure enough to leave any out for good.
+        negligible = NEGLIGIBLE * (tol if hermitian else min(tol, level / 10))
+        served = poles.assign(self.offsets, errors, known, negligible, *limits)
+        threshold = max(negligible, PATIENCE * level) if tol else 0.0
+        level = max(level, tol)
         chosen, mixes, sizes, wanted = [], [], [], []
         for pole, offsets in served.items():
             filters = np.concatenate(
@@ -162,3 +173,14 @@ class Survey:
         stacked = sketches.reshape(-1, sketches.shape[2])
         parts = [(stacked @ K).reshape(len(sketches), -1) for K in self._filters]
         return np.linalg.norm(parts, axis=2)
+
+
+def _tamed(K: Matrix, offset: complex, side: Ritz) -> Matrix:
+    """Return a filter, scaled down to the size that it could have if the side were normal.
+
+    Far from normal, a resolvent counts all the growth that is to come, also past the last time.
+    The growth that does happen enters by the exposure, and by comparing nested spaces.
+    """
+    if side.mix is not None:
+        return K
+    return K / max(1.0, offset.real * frobenius(K) / frobenius(side.shadow))

@@ -45,6 +45,8 @@ def _widened(Q: Matrix | None, X: Product, real: bool) -> Matrix:
     if Q is None:
         Q = np.eye(n) if n <= KEPT_WHOLE else np.zeros((n, 0))
     norm, rng = estimate_norm([X]), np.random.default_rng(Q.shape[1])
+    if norm == np.inf and not Q.size:
+        return np.eye(n, 1)  # so that a core can show the overflow
     while Q.shape[1] < n and 0 < norm < np.inf:
         sample = apply(X, rng.standard_normal((m, max(32, Q.shape[1] // 8)))) / norm
         sample = sample.real if real else sample

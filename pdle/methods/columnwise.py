@@ -63,7 +63,7 @@ class Columnwise:
 
     def _solve(self, task: Task) -> Trajectory:
         with together(task.equation.comm):
-            step_tol = step_tolerance(self.integrator, task.prefix, task.tol)
+            step_tol = max(step_tolerance(self.integrator, task.prefix, task.tol), 3e-16)
         _require_suitable(task)
         projection, projection_errors = _range_of_steady_state(self, task)
         with task.tracker.phase("small problem"):

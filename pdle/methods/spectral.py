@@ -59,7 +59,7 @@ class Spectral:
 
 
 def _require_conditioning(conditions: list[float], tol: float) -> None:
-    if not max(conditions) < 1 / EPS or EPS * np.prod(conditions) > tol:
+    if not max(conditions) < 1 / EPS or EPS * np.prod(conditions) > max(tol, 1e-13):
         raise InputError(
             f"spectral needs well-conditioned eigenvectors, but their condition number is "
             f"{max(conditions):.1e}, too near a defective matrix for tol = {tol:.1e}; "

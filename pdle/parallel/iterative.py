@@ -42,6 +42,11 @@ class IterativeSolver:
         self._rate = A.layout.max(largest(A.row_sums / M.row_sums.clip(1e-300)))
         self._kept: dict[tuple[complex, bool], Krylov] = {}  # the longest unused first
 
+    @property
+    def shifts(self) -> list[complex]:
+        """The shifts that are ready to be solved with."""
+        return list(dict.fromkeys(shift for shift, _ in self._kept))
+
     def definite(self, shifts: Sequence[complex]) -> list[bool]:
         """Tell for each shift whether σM − A is Hermitian positive definite."""
         with self._tracker.phase("solve"):

@@ -68,6 +68,11 @@ class Pencil:
         """The order of magnitude of ‖F‖, from the rows of A and M."""
         return self.layout.max(largest(self.A.row_sums / self.M.row_sums))
 
+    @property
+    def shifts(self) -> list[complex]:
+        """The shifts that are factorised or preconditioned already. Not collective."""
+        return self._own([shift for shift in self._solver.shifts if shift != MASS])
+
     def solve(
         self, shifts: Sequence[complex], blocks: Sequence[Matrix], rtol: float = EXACT
     ) -> list[Matrix]:
@@ -76,9 +81,11 @@ class Pencil:
         `rtol` is for an iterative solver. At an eigenvalue, a direct one's solution is huge or not
         finite.
         """
-        if self._is_adjoint:
-            shifts = [shift.conjugate() for shift in shifts]
-        return self._solver.solve(shifts, blocks, self._is_adjoint, rtol)
+        if self._is_adjoint and self.dtype.kind != "c":
+            # Real data have no preference between σ and its conjugate, so keep to the same σ.
+            conjugates = self._solver.solve(shifts, [W.conj() for W in blocks], True, rtol)
+            return [X.conj() for X in conjugates]
+        return self._solver.solve(self._own(shifts), blocks, self._is_adjoint, rtol)
 
     def solve_mass(self, W: Matrix, rtol: float = EXACT) -> Matrix:
         """Return M⁻¹ W."""
@@ -86,7 +93,7 @@ class Pencil:
 
     def release(self, shifts: Sequence[complex]) -> None:
         """Free the factorisations of shifts that will not be used again."""
-        self._solver.release([s.conjugate() for s in shifts] if self._is_adjoint else shifts)
+        self._solver.release(self._own(shifts))
 
     def is_bounded_by(self, rate: float) -> bool:
         """Tell whether all solutions of M x' = A x grow slower than e^{rate·t} in the M-norm."""
@@ -128,3 +135,8 @@ class Pencil:
                 f"{name} is singular, so the model has algebraic constraints, which pdle does not "
                 f"solve; eliminate them first, so that {name} is invertible"
             )
+
+    def _own(self, shifts: Sequence[complex]) -> list[complex]:
+        """Translate between this pencil's shifts and those of the solver that it may share."""
+        flip = self._is_adjoint and self.dtype.kind == "c"
+        return [shift.conjugate() if flip else shift for shift in shifts]

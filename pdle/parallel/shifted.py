@@ -34,6 +34,11 @@ class DirectSolver:
         self._owners: dict[complex, int] = {}  # on every rank, the longest unused first
         self._factors: dict[complex, Factorization] = {}  # those of this team
 
+    @property
+    def shifts(self) -> list[complex]:
+        """The shifts that are ready to be solved with."""
+        return list(self._owners)
+
     def definite(self, shifts: Sequence[complex]) -> list[bool]:
         """Tell for each shift whether σM − A is Hermitian positive definite."""
         self._assign(shifts, [1] * len(shifts))
