@@ -80,6 +80,8 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
         hint = _suggestion(own[0], commands.choices) or f"; for a model, use pdle solve {own[0]}"
         raise InputError(f"{own[0]} is not one of the commands {', '.join(commands.choices)}{hint}")
     chosen = commands.choices.get(own[0], parser) if own else parser
+    if chosen is parser and (late := set(own) & set(commands.choices)):
+        raise InputError(f"the command comes before its flags, as in pdle {min(late)} {own[0]}")
     _require_known_flags(chosen, own)
     petsc_options.require_sense(petsc, chosen.flags)
     options = parser.parse_args(own, argparse.Namespace(petsc=petsc))

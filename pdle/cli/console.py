@@ -3,14 +3,14 @@
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TextIO
 
 from pdle.cli import launch
 from pdle.cli.progress import CLEAR, ProgressLine
 from pdle.errors import InputError
-from pdle.files.formats import plain
 from pdle.files.load import origin_in_words
+from pdle.files.plain import plain
 from pdle.parallel.collective import decide
 from pdle.parallel.startup import communicator
 from pdle.parallel.tracker import Monitor
@@ -22,7 +22,7 @@ class Console:
     def __init__(self, answers: TextIO) -> None:
         self.comm = communicator(None)
         self._answers = answers
-        self._width = launch.terminal_width()
+        self._terminal = launch.terminal() if self.comm.rank == 0 else None
 
     def answer(self, text: str) -> None:
         """Print what was asked for. Collective."""
@@ -31,7 +31,7 @@ class Console:
     def note(self, text: str) -> None:
         """Print a remark on the way."""
         if self.comm.rank == 0:
-            start = CLEAR if self._width else ""  # a live line may stand there
+            start = CLEAR if self._terminal else ""  # a live line may stand there
             print(f"{start}pdle: {plain(text)}", file=sys.stderr, flush=True)
 
     def name_inputs(self, origin: dict[str, str]) -> None:
@@ -45,7 +45,14 @@ class Console:
         if self.comm.rank > 0:
             yield None
             return
-        with ProgressLine(sys.stderr, self._width, activity, tol) as line:
+        stream, width = sys.stderr, None
+        if self._terminal:
+            with suppress(OSError):  # the terminal was closed under a job that goes on
+                stream, width = (
+                    self._terminal,
+                    os.get_terminal_size(self._terminal.fileno())[0] or 80,
+                )
+        with ProgressLine(stream, width, activity, tol) as line:
             yield line.update
 
     def _write(self, text: str) -> None:

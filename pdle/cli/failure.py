@@ -10,6 +10,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from pdle.errors import ConvergenceError, InputError
+from pdle.files.plain import plain
 
 # PETSc's codes for a wrong or unknown value, a file that it cannot use, and a missing package.
 _BAD_OPTION = (56, 62, 63, 65, 66, 67, 86, 92, 95)
@@ -20,6 +21,7 @@ _IN_FLAGS = (
     (r", or take the error's \.solution.*", ""),
     (r"for a product F Gᴴ pass C=LowRank\(F, right=G\)", "for a product F Gᴴ use --C F G"),
     (r"for a product F Gᴴ pass X0=LowRank\(F, right=G\)", "check the file of --x0"),
+    (r"\bcheckpoint_every\b(?= must)", "--checkpoint-every"),
     (r"\braise tol\b", "raise --tol"),
     (r"\badd (it|t) to times( and solve again)?", "solve again with it among the --times"),
 )
@@ -49,8 +51,7 @@ class Failures:
         # Of the ranks that fail on their own, the lowest speaks first, and ends the others.
         met = self._meet(60.0 if expected else 1 + min(comm.rank / 4, 10))
         if comm.rank == 0 or not met:
-            lines = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in message)
-            print(f"pdle: {lines}", file=sys.stderr, flush=True)
+            print(f"pdle: {plain(message)}", file=sys.stderr, flush=True)
             if comm.size > 1 and not (met and expected):
                 comm.Abort(status)
         comm.Barrier()

@@ -44,18 +44,20 @@ def reserve_output() -> TextIO:
     return reserved
 
 
-def terminal_width() -> int | None:
-    """Return the width of the terminal that shows standard error, or None if it goes to a log."""
+def terminal() -> TextIO | None:
+    """Return the terminal that shows standard error, or None if that goes to a log.
+
+    A rank writes to its launcher, which may pose as a terminal, and holds back a line until it
+    ends. So it is the launcher's own standard error that counts, and a live line goes right there.
+    """
     if os.environ.get("TERM", "dumb") == "dumb":
         return None
+    if launcher_rank() is None:
+        return sys.stderr if sys.stderr.isatty() else None
     with suppress(OSError):
-        if launcher_rank() is None:
-            return os.get_terminal_size(2).columns or 80
-        # A rank writes to its launcher, so only the launcher's own stream tells the truth.
         device = os.readlink(f"/proc/{os.getppid()}/fd/2")
         if device.startswith(("/dev/pts/", "/dev/tty")) and not _is_own_stream(device):
-            with open(os.open(device, os.O_WRONLY | os.O_NOCTTY), "wb") as terminal:
-                return os.get_terminal_size(terminal.fileno()).columns or 80
+            return open(os.open(device, os.O_WRONLY | os.O_NOCTTY), "w")
     return None
 
 

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from pdle.cli.summary import Row, Summary
-from pdle.files.formats import plain
+from pdle.files.plain import plain
 from pdle.storage.atomic import replacing
 
 _MOST_MARKERS = 40

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from pdle.cli.summary import Summary
-from pdle.files.formats import plain
+from pdle.files.plain import plain
 
 _FORMATS = {
     "time": ".10g",

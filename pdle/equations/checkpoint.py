@@ -4,7 +4,6 @@ import hashlib
 import os
 import time
 from collections.abc import Callable
-from numbers import Real
 from typing import Any
 from urllib.parse import quote
 
@@ -41,7 +40,7 @@ class Checkpoint:
     def __init__(
         self,
         path: Any,
-        every: Any,
+        every: float,
         equation: Equation,
         summary: tuple[Vector, float, str],
         stop_requested: Callable[[], bool] = lambda: False,
@@ -49,12 +48,8 @@ class Checkpoint:
         self._comm = equation.comm
         with together(self._comm):
             self.path = atomic.as_path(path, "checkpoint")
-            if not isinstance(every, Real) or not float(every) >= 0:
-                raise InputError(
-                    f"the time between checkpoints must be seconds, 0 or more, not {every!r}"
-                )
         require_same(self._comm, "checkpoint", self.path)
-        self._every, self._stop_requested = float(every), stop_requested
+        self._every, self._stop_requested = every, stop_requested
         times, tol, settings = summary
         times = np.asarray(times, float)
         self._header = {

@@ -13,6 +13,7 @@ from pathlib import Path
 
 from pdle.errors import InputError
 from pdle.files import delimited, matlab, matrix_market, numpy_arrays, petsc_binary, text
+from pdle.files.plain import plain
 from pdle.files.variable import Matrix, Variable, damaged
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -41,11 +42,6 @@ _LIBRARY_ERRORS = (
     zipfile.BadZipFile,
     zlib.error,
 )
-
-
-def plain(words: object) -> str:
-    """Return `words` with the characters escaped that a terminal would obey."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(words))
 
 
 @contextmanager

@@ -10,7 +10,8 @@ from pathlib import Path
 
 from pdle.errors import InputError
 from pdle.files import formats, matlab
-from pdle.files.formats import plain, reading
+from pdle.files.formats import reading
+from pdle.files.plain import plain
 from pdle.files.variable import Matrix, Variable
 
 ROLES = ("A", "B", "C", "D", "M")

@@ -23,14 +23,14 @@ def as_path(path: Any, name: str = "path") -> Path:
 
 def require_writable(path: Path) -> None:
     """Refuse now a path that `replacing` would refuse later."""
-    with _writing(path), _draft(_target(path)):
+    with refusing_failure(path), _draft(_target(path)):
         pass
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
     """Lend a new file, which takes the place of `path` if the body succeeds."""
-    with _writing(path):
+    with refusing_failure(path):
         target = _target(path)
         with _draft(target) as file:
             yield file
@@ -43,14 +43,15 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
 
 def remove(path: Path) -> None:
     """Remove a file that `replacing` wrote, if there is one."""
-    with _writing(path):
+    with refusing_failure(path):
         target = Path(os.path.realpath(path))
         target.unlink(missing_ok=True)
         _sweep(target)
 
 
 @contextmanager
-def _writing(path: Path) -> Iterator[None]:
+def refusing_failure(path: Path) -> Iterator[None]:
+    """Turn the system's complaint about writing `path` into an `InputError`."""
     try:
         yield
     except OSError as error:

@@ -18,7 +18,7 @@ from mpi4py import MPI
 from pdle.dense.arrays import Matrix
 from pdle.parallel.block import Block
 from pdle.parallel.collective import decide, together
-from pdle.storage.atomic import replacing
+from pdle.storage.atomic import refusing_failure, replacing
 
 Tree = Mapping[str, Any]
 """Trees become groups, `Block`s and arrays datasets, and numbers, text and None attributes."""
@@ -31,7 +31,7 @@ DISTRIBUTED = "distributed"
 
 def write_tree(path: Path, tree: Tree, comm: MPI.Intracomm, kept: Collection[str] = ()) -> None:
     """Replace `path` with `tree`, and with those groups of it that are `kept`. Collective."""
-    with ExitStack() as stack:
+    with refusing_failure(path), ExitStack() as stack:
         root = None
         with together(comm):
             if comm.rank == 0:

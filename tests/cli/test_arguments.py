@@ -50,6 +50,7 @@ def test_negative_values_and_odd_names_stay_with_pdle():
         ("solve m --times 1 -options_file absent", "needs a file"),
         ("-n 4 solve m --times 1", "mpiexec"),
         ("solve -log_view m --times 1", "before PETSc's options"),
+        ("--json solve m --times 1", "pdle solve --json"),
         ("solve m", "required: --times"),
         ("solve m --times 1 --tol small", "--tol: invalid"),
     ],

@@ -134,8 +134,8 @@ def test_a_foreign_file_is_refused_and_untouched(saved, comm, content):
     assert saved.read_bytes() == before
 
 
-def test_bad_paths_and_intervals_are_refused_at_once(path):
+def test_a_bad_path_is_refused_at_once(path):
     equation = pdle.Lyapunov(**parts())
-    for place, every in [(path / "x", 1), (path.parent, 1), (3, 1), (path, -1), (path, np.nan)]:
+    for place in (path / "x", path.parent, 3, ""):
         with pytest.raises(pdle.InputError):
-            Checkpoint(place, every, equation, SUMMARY)
+            Checkpoint(place, 1, equation, SUMMARY)
