@@ -7,16 +7,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pdle.dense.arrays import Matrix, adjoint, frobenius, largest, ratio
+from pdle.dense.arrays import Matrix, adjoint, largest
 from pdle.dense.eigenbasis import Eigenbasis, trusted_eigenvalues
-from pdle.dense.rounding import jitter
 from pdle.dense.schur import SchurOperator
 from pdle.errors import InputError
 
 MOST_ROWS = 10_000
-
-MOST_DOUBT = 1e-5
-"""The operator counts as singular if the last digits of A and B move its inverse by this much."""
 
 
 class SylvesterOperator:
@@ -66,7 +62,7 @@ class SylvesterOperator:
     def inverse(self, X: Any) -> Matrix:
         """Return the Y with A Y + Y B = X, or refuse an operator that is singular."""
         X = self._operand(X)
-        if self._is_singular:
+        if self._schur.is_singular:
             alpha, beta = self._schur.nearest_to_zero()
             raise InputError(
                 f"the operator is singular to working precision, so it has no inverse: A has the "
@@ -93,18 +89,6 @@ class SylvesterOperator:
     @cached_property
     def _schur(self) -> SchurOperator:
         return SchurOperator(self._A, self._B)
-
-    @cached_property
-    def _is_singular(self) -> bool:
-        """Whether the inverse hangs on the data's last digits.
-
-        The eigenvalues do not say: a defective pair that sums to zero is computed far apart.
-        """
-        probe = np.random.default_rng(0).standard_normal(self._shape)
-        probe *= largest(self._A) + largest(self._B)
-        Y, shake = self._schur.inverse(probe), jitter(1)
-        twins = (SchurOperator(shake(self._A), shake(self._B)).inverse(probe) for _ in range(2))
-        return any(ratio(frobenius(twin - Y), frobenius(Y)) > MOST_DOUBT for twin in twins)
 
     def _operand(self, X: Any, name: str = "X") -> Matrix:
         X = _array(X, name)

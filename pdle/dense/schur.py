@@ -1,15 +1,19 @@
 """The inverse and the exponential of S(X) = A X + X B, without eigenvectors."""
 
 import math
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from pdle.dense.arrays import Matrix, Vector, adjoint, hermitian_part, largest
+from pdle.dense.arrays import Matrix, Vector, adjoint, frobenius, hermitian_part, largest, ratio
 from pdle.dense.doubling import Exponential
+from pdle.dense.rounding import jitter
 from pdle.dense.series import terms_of_exp
+
+MOST_DOUBT = 1e-5
+"""An operator counts as singular if the last digits of A and B move its inverse by this much."""
 
 _BLOCK = 48
 
@@ -24,7 +28,8 @@ class Triangular(NamedTuple):
     @classmethod
     def of(cls, A: Matrix) -> "Triangular":
         """Balance A, so that the units of its unknowns cost no digits, and take its Schur form."""
-        balanced, (units, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
+        with np.errstate(invalid="ignore"):  # SciPy casts the units to integers, for a permutation
+            balanced, (units, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
         T, Q = scipy.linalg.schur(balanced)
         if not np.iscomplexobj(T) and T.diagonal(-1).any():
             T, Q = scipy.linalg.rsf2csf(T, Q)
@@ -39,6 +44,18 @@ class SchurOperator:
         self.left = Triangular.of(A)
         self.right = self.left if B is None else Triangular.of(adjoint(B))
         self.alpha, self.beta = self.left.T.diagonal(), self.right.T.diagonal().conj()
+
+    @cached_property
+    def is_singular(self) -> bool:
+        """Whether the inverse hangs on the last digits of A and B.
+
+        The eigenvalues do not say: a defective pair that sums to zero is computed far apart.
+        """
+        probe = np.random.default_rng(0).standard_normal((len(self.A), len(self.B)))
+        probe = (largest(self.A) + largest(self.B)) * (probe + probe.T if self.hermitian else probe)
+        Y, shake = self.inverse(probe), jitter(1)
+        twins = (SchurOperator(shake(self.A), shake(self.B)).inverse(probe) for _ in range(2))
+        return any(ratio(frobenius(twin - Y), frobenius(Y)) > MOST_DOUBT for twin in twins)
 
     def nearest_to_zero(self) -> tuple[complex, complex]:
         """Return the eigenvalues of A and of B whose sum is the least."""

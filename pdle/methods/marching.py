@@ -95,6 +95,9 @@ class FactoredMarch:
 
     def __init__(self, task: Task, variant: int, accuracy: float, stack: ExitStack) -> None:
         source, start = task.equation.forcing, task.equation.start
+        if variant:
+            source = _with_noise(source, task.equation.source, variant)
+            start = _with_noise(start, task.equation.initial, variant)
         self._accuracy, self._comm = accuracy, task.equation.comm
         self._pencils, columns = [], []
         shake, unit = jitter(variant), 1 - 0.11 * variant
@@ -243,6 +246,18 @@ def _slope(pencil: Pencil, Z: Matrix) -> Matrix:
 
 def _largest(layout: Layout, Z: Matrix) -> float:
     return layout.max(np.nan_to_num(largest(Z), nan=np.inf, posinf=np.inf))
+
+
+def _with_noise(X: LowRank, given: LowRank, seed: int) -> LowRank:
+    """Return the diagonal form X, with a column like those that it has dropped as noise, if any."""
+    if len(X.core) == min(given.core.shape):
+        return X
+    roots = np.sqrt(np.abs(X.core.diagonal()))
+    bases = [
+        Basis(V.layout.random(1, seed) * (np.abs(V.local) @ roots[:, None]), V.layout)
+        for V in dict.fromkeys((X.left, X.right))
+    ]
+    return X + LowRank._of(bases[0], np.full((1, 1), EPS), bases[-1])
 
 
 def _identity(layout: Layout) -> Basis:

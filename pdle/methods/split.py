@@ -1,6 +1,7 @@
 """Variation of constants: X(t) = X∞ + e^{tS}(X0 − X∞), where S(X∞) + C = 0."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -15,7 +16,7 @@ from pdle.equations.solution import Trajectory
 from pdle.errors import InputError
 from pdle.methods.task import Task
 from pdle.methods.whole import gathered, require_small, solve_whole
-from pdle.parallel.collective import together
+from pdle.parallel.collective import decide, together
 from pdle.parallel.memory import require_memory
 
 
@@ -34,19 +35,28 @@ class Split:
             )
             require_memory(needed, f"split at {len(times)} times", 'use method="dense"')
 
-        def formula(whole: DenseEquation, shake: Jitter | None) -> DenseSolution:
-            A, B, C, D = whole.standard()
-            S, twin = SchurOperator(A, B), shake is not None
-            # A twin refines less, and so differs if the refinement does not settle.
-            steady = S.inverse(-C, refinements=1 if twin else 2) if C.any() else C
-            if not twin:
-                _require_suitable(S, steady, task)
-            start = np.zeros_like(C) if D is None else D
-            with np.errstate(all="ignore"):
-                cores = np.stack([_value(S, steady, start, t, twin) for t in times])
-            return DenseSolution(None, Samples(times, cores), None)
+        whole = gathered(task)
+        formula = partial(_by_splitting, task)
+        trajectory = solve_whole(task, whole, formula, equation.start.norm(), between=False)
+        if trajectory.errors.max() > task.tol and equation.forcing.core.size:
+            decide(equation.comm, _require_regular, whole)
+        return trajectory
 
-        return solve_whole(task, gathered(task), formula, equation.start.norm(), between=False)
+
+def _by_splitting(task: Task, equation: DenseEquation, shake: Jitter | None) -> DenseSolution:
+    A, B, C, D = equation.standard()
+    S, twin = SchurOperator(A, B), shake is not None
+    rate = sum(values.real.max() + 16 * EPS * largest(values) for values in (S.alpha, S.beta))
+    if not twin and task.times[-1] == np.inf and rate >= 0:
+        raise no_steady_state(rate, task.equation.is_lyapunov)
+    # A twin refines less, and so differs if the refinement does not settle.
+    steady = S.inverse(-C, refinements=1 if twin else 2) if C.any() else C
+    if not twin and not np.isfinite(steady).all():
+        raise _singular(S)
+    start = np.zeros_like(C) if D is None else D
+    with np.errstate(all="ignore"):
+        cores = np.stack([_value(S, steady, start, t, twin) for t in task.times])
+    return DenseSolution(None, Samples(task.times, cores), None)
 
 
 def _value(S: SchurOperator, steady: Matrix, start: Matrix, t: float, twin: bool) -> Matrix:
@@ -67,14 +77,16 @@ def _value(S: SchurOperator, steady: Matrix, start: Matrix, t: float, twin: bool
     return X + 4 * EPS * np.abs(parts).sum(axis=0) if twin else X
 
 
-def _require_suitable(S: SchurOperator, steady: Matrix, task: Task) -> None:
-    rate = sum(values.real.max() + 16 * EPS * largest(values) for values in (S.alpha, S.beta))
-    if task.times[-1] == np.inf and rate >= 0:
-        raise no_steady_state(rate, task.equation.is_lyapunov)
-    if not np.isfinite(steady).all():
-        alpha, beta = S.nearest_to_zero()
-        raise InputError(
-            f"split needs the algebraic solution, but the eigenvalues {alpha:.3g} and {beta:.3g} "
-            'of the two sides sum to zero, so the operator is singular; method="dense" and '
-            'method="galerkin" need no inverse'
-        )
+def _require_regular(equation: DenseEquation) -> None:
+    S = SchurOperator(*equation.standard()[:2])
+    if S.is_singular:
+        raise _singular(S)
+
+
+def _singular(S: SchurOperator) -> InputError:
+    alpha, beta = S.nearest_to_zero()
+    return InputError(
+        "split needs the algebraic solution, but the operator is singular to working precision: "
+        f"its two sides have the eigenvalues {alpha:.3g} and {beta:.3g}, and rounding cannot tell "
+        'a sum of eigenvalues from zero; method="dense" and method="galerkin" need no inverse'
+    )
