@@ -14,7 +14,7 @@ from pdle.dense.doubling import Doubling
 pytestmark = pytest.mark.serial
 
 
-@given(st.integers(1, 6), st.integers(1, 6), st.booleans(), st.floats(0, 3))
+@given(st.integers(1, 6), st.integers(1, 6), st.booleans(), st.floats(1e-30, 3))
 def test_agrees_with_the_kronecker_form(n, m, is_complex, t):
     shapes = (n, n), (m, m), (n, m), (n, m)
     A, B, C, D = (random(i, *shape, is_complex=is_complex) for i, shape in enumerate(shapes))

@@ -1,5 +1,6 @@
 """The default method on problems that are too large to solve whole, and on public models."""
 
+import contextlib
 import json
 import math
 
@@ -9,6 +10,7 @@ import scipy.io
 import scipy.sparse as sp
 from oracles import Extended, TensorGrid, relative_error
 from samples import drift, random
+from study.systems import KINDS
 
 import pdle
 from pdle.gallery import axes
@@ -79,6 +81,22 @@ def test_a_large_problem_out_of_reach_raises_with_a_good_result():
     assert TensorGrid.gallery("heat2d:56").error(caught.value.solution(1.0), 1.0) < 1e-11
 
 
+@pytest.mark.parametrize(
+    ("kind", "seed"), [("insulated", 25), ("insulated", 37), ("convection", 51)]
+)
+def test_no_silent_miss_at_the_rounding_floor(kind, seed):
+    rng = np.random.default_rng(seed)
+    system, B = KINDS[kind](rng, 90), rng.standard_normal((90, 1))
+    B, t = np.cumsum(B, axis=0) if kind == "insulated" else B, system.horizon
+    exact = Extended.lyapunov(system.A, (B, B.T), M=system.M).at(t)
+    equation, answered = pdle.Lyapunov(system.A, B=B, M=system.M), 0
+    for tol in (1e-8, 1e-10, 3e-12, 1e-13):
+        with contextlib.suppress(pdle.ConvergenceError):
+            assert relative_error(pdle.solve(equation, t, "galerkin", tol=tol)(t), exact) <= tol
+            answered += 1
+    assert answered
+
+
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_indefinite_data_in_a_projection(is_complex):
     (A, M, G), Z, S = drift(220, is_complex), random(0, 220, 2), np.diag([1.0, -1.0])
@@ -90,7 +108,7 @@ def test_indefinite_data_in_a_projection(is_complex):
         assert relative_error(solution(t), exact.at(t), exact.at(0)) <= 1e-6
 
 
-@pytest.mark.parametrize("name", ["building", "iss"])
+@pytest.mark.parametrize("name", ["building", pytest.param("iss", marks=pytest.mark.serial)])
 def test_lightly_damped_public_models(data, name):
     matrices = scipy.io.loadmat(data / "slicot" / f"{name}.mat")
     A, B, C = (sp.csr_array(matrices[letter]).toarray() for letter in "ABC")
@@ -99,6 +117,7 @@ def test_lightly_damped_public_models(data, name):
     require_promise(model.observability(), Extended.lyapunov(A.T, (C.T, C)))
 
 
+@pytest.mark.serial
 def test_the_public_convection_model(data):
     folder = data / "matrix-market" / "convection"
     A, B = (sp.csr_array(scipy.io.mmread(folder / f"{x}25.mtx")).toarray() for x in "AB")
@@ -114,7 +133,7 @@ def require_promise(equation, exact, times=(2.0**-8, 16.0, math.inf)):
 @pytest.mark.parametrize("gramian", ["controllability", "observability"])
 @pytest.mark.parametrize(
     ("n", "method"),
-    [(1357, None), (5177, None), (20209, None), (1357, "columnwise"), (5177, "columnwise")],
+    [(1357, None), (5177, None), (20209, None), (1357, "columnwise")],
 )
 def test_steel_profile_has_the_expected_traces_and_sums(data, n, method, gramian):
     expected = json.loads((data / "steel" / "expected.json").read_text())

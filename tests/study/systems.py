@@ -185,7 +185,7 @@ def modal(rng, n, spectrum, hidden=None):
 
 def resonators(rng, n):
     """Return modes in second-order form: the slow ones lightly damped, the fast ones heavily."""
-    count = n // 4 * 2
+    count = max(n // 4, 1) * 2
     frequencies = decades(rng, -1, 2) * np.arange(1, count + 1) ** rng.uniform(1, 2)
     damping = decades(rng, -3.5, -2) * (frequencies / frequencies[0]) ** rng.uniform(0.5, 0.9)
     damping = np.where(abs(damping - 1) < 0.1, 1.2, np.minimum(damping, 3))
