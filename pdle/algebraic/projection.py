@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pdle.algebraic.balance import balancing_units
 from pdle.algebraic.ritz import Ritz
 from pdle.algebraic.small import SmallEquation
 from pdle.algebraic.space import Space
@@ -21,6 +22,9 @@ from pdle.parallel.tracker import State
 
 MOST_COLUMNS = {True: 4000, False: 1600}
 """The largest space for a Hermitian pencil and for another, whose small equation costs more."""
+
+DEFLATION = 1e-11
+"""A correction that leaves the space by less than this share of its length adds nothing."""
 
 WHOLE_SIDE = 200
 """A side of a Sylvester equation that is no larger than this is not reduced."""
@@ -88,7 +92,11 @@ class Projection:
         self.arms = []
         for pencil, rate, (G, Z) in zip(dict.fromkeys(pencils), rates, factors, strict=False):
             states = np.hstack([pencil.solve_mass(G.local), Z.local])
-            space = Space(pencil, states, equation.dtype)
+            # A pencil that is dissipative as it stands has no spurious Ritz values to fear.
+            plain = pencil.is_hermitian or pencil.is_bounded_by(max(rate, 0) + self._margin)
+            space = Space(
+                pencil, states, equation.dtype, None if plain else balancing_units(pencil)
+            )
             self.arms.append(Arm(space, states, pencil.is_hermitian, rate))
         self._small: SmallEquation | None = None  # these four live on rank 0
         self._coarser: SmallEquation | None = None
@@ -198,7 +206,7 @@ class Projection:
             if not arm.corrections:
                 continue
             W, arm.corrections = np.ascontiguousarray(np.hstack(arm.corrections)), []
-            grown = space.extend(W, 1e-6)
+            grown = space.extend(W, DEFLATION)
             # The small equation of a nonsymmetric pencil costs more than many solves.
             while grown and not arm.hermitian and space.dimension < k + k // 6 - 8:
                 R = space.continuation(min(arm.states.shape[1], 4))
@@ -298,7 +306,7 @@ class Projection:
             # Far from normal, F may amplify a residual beyond the survey's reckoning. The change
             # since a space with a clearly larger residual shows that.
             last, self._last = self._last, (small, reducible)
-            if last is not None and last[1] >= 4 * reducible:
+            if last is not None and (last[1] >= 4 * reducible or self._coarser is None):
                 self._coarser = last[0]
             if errors.max() <= tol and self._coarser is None:
                 errors, reducible = errors + np.inf, np.inf

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from pdle.algebraic.space import Space
-from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, frobenius, gram_root, largest
+from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, gram_root, largest
 from pdle.dense.modal import graded_eigh
 
 
@@ -24,9 +24,10 @@ class Ritz:
         self.mix: Matrix | None = None
         self.shadow, self.coordinates, image = space.shadow, space.coordinates, space.image
         self.root = self.view = gram_root(space.gram)
+        self.blur = space.blur
         if hermitian:
             self.values, self.mix = graded_eigh(space.H)
-            self.H = np.diag(self.values)
+            self.H, self.blur = np.diag(self.values), space.blur @ np.abs(self.mix) ** 2
             self.shadow, self.view, image = (X @ self.mix for X in (self.shadow, self.root, image))
             self.coordinates = adjoint(self.mix) @ self.coordinates
         else:
@@ -78,7 +79,7 @@ class Ritz:
 
     def _stabilize(self, space: Space, margin: float) -> None:
         values, _, errors = ritz_pairs(space)
-        genuine = values.real[errors < converged_residual(space)]
+        genuine = values.real[errors < converged_residual(space, values)]
         if genuine.max(initial=-np.inf) >= self.rate + margin:
             self.rate = float(genuine.max()) + 16 * EPS * space.typical_rate
         limit = self.rate + margin
@@ -103,6 +104,6 @@ def ritz_pairs(space: Space) -> tuple[Vector, Matrix, Vector]:
     return values, X, np.linalg.norm(defects, axis=0) / np.linalg.norm(states, axis=0)
 
 
-def converged_residual(space: Space) -> float:
-    """Return the residual below which a Ritz value is an eigenvalue of F, to rounding."""
-    return 1e-12 * max(space.typical_rate, frobenius(space.H) / np.sqrt(space.dimension))
+def converged_residual(space: Space, values: Vector) -> float:
+    """Return the residual below which one of the Ritz `values` is an eigenvalue, to rounding."""
+    return max(1e-12 * largest(values), 16 * EPS * space.typical_rate)

@@ -1,5 +1,6 @@
 """The projected equation, solved exactly in time. Nothing here communicates."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -97,17 +98,25 @@ class SmallEquation:
         return self._distance(old.flow, old.cores, *views)
 
     def rounding(self, tol: float) -> Vector:
-        """Return the rounding error of doubling. That of the modal form is in the residual."""
-        flow = self.flow
+        """Return the rounding error of the projection, and that of doubling.
+
+        That of the eigenvectors in the modal form is in the residual already.
+        """
+        flow, views = self.flow, (self.left.view, self.right.view)
         if isinstance(flow, Modal):
-            return np.zeros(len(self.checked))
+            blurred = replace(
+                flow, alpha=flow.alpha + self.left.blur, beta=flow.beta + self.right.blur
+            )
+            return self._distance(blurred, {}, *views)
 
         def deviation(shake: Jitter) -> Vector:
             lyapunov = flow.B is None
-            B = None if flow.B is None else shake(flow.B)
+            B = None if flow.B is None else shake(flow.B) + np.diag(self.right.blur / 2)
             D = None if flow.D is None else shake(flow.D, lyapunov)
-            twin = Doubling(shake(flow.A), B, shake(flow.C, lyapunov), D)
-            return self._distance(twin, {}, self.left.view, self.right.view)
+            twin = Doubling(
+                shake(flow.A) + np.diag(self.left.blur / 2), B, shake(flow.C, lyapunov), D
+            )
+            return self._distance(twin, {}, *views)
 
         return rounding_error(deviation, tol)
 

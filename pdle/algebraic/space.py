@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pdle.dense.arrays import Matrix, Vector, adjoint, hermitian_part
+from pdle.algebraic.balance import balanced_rates
+from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, hermitian_part
 from pdle.parallel.block import Basis, mix_columns
 from pdle.parallel.collective import decide
 from pdle.parallel.pencil import Pencil
@@ -16,16 +17,21 @@ class Space:
     These are the paper's two branches. If M is definite, V is orthonormal in its inner product,
     so that M_F = I and H = Vᴴ A V, which is Hermitian or dissipative whenever A is. Otherwise V is
     orthonormal and H = Vᴴ M⁻¹A V, which needs no projected mass matrix that could be singular.
+    With `units` for the unknowns, that second branch is taken in them.
 
     The small matrices are kept up to date as V grows: H, `gram` = Vᴴ V, the `coordinates` of the
     `states` that the space was made for, and `shadow` = Sᴴ V and `image` = Sᴴ F V for a random S.
     The last two show the size and the directions of the residual F V − V H without forming it.
+    `blur` is the rounding error of each column's Rayleigh quotient, which no residual shows.
     """
 
-    def __init__(self, pencil: Pencil, states: Matrix, dtype: np.dtype) -> None:
+    def __init__(
+        self, pencil: Pencil, states: Matrix, dtype: np.dtype, units: Vector | None = None
+    ) -> None:
         self.pencil, self.layout = pencil, pencil.layout
         self.dtype = dtype
-        self._weighted = pencil.mass_is_definite
+        self._weighted = pencil.mass_is_definite and units is None
+        self._metric = None if units is None else units[:, None] ** -2
         # The residual's rank is at most the number of states; the rest guards against chance.
         width = min(states.shape[1], 48) + 12
         S = self.layout.random(width, seed=2) / np.sqrt(width)
@@ -33,6 +39,9 @@ class Space:
         S, FS = pencil.M.H @ tests, pencil.A.H @ tests  # these two agree, however rough the solve
         self._probes = np.hstack([S, FS, self._weigh(states)])
         self._width = width
+        self._rates = pencil.A.row_sums
+        if not self._weighted:
+            self._rates = self._weigh(balanced_rates(pencil, units)[:, None])[:, 0]
         self.states_shadow = self.layout.inner(S, states)
         self.typical_rate = float(np.linalg.norm(self.layout.norms(FS)) / np.sqrt(self.layout.n))
         # Vᵀ, with room for a usual basis. Rows that are never written take no memory.
@@ -115,11 +124,14 @@ class Space:
 
     def _project_anew(self, k: int) -> None:
         self.H = self.gram = np.zeros((0, 0), self.dtype)
+        self.blur = np.zeros(0)
         self._probed = np.zeros((self._probes.shape[1], 0), self.dtype)
         for first in range(0, k, _COLUMNS_AT_ONCE):
             self._project(np.ascontiguousarray(self._rows[:k][first : first + _COLUMNS_AT_ONCE].T))
 
     def _weigh(self, W: Matrix) -> Matrix:
+        if self._metric is not None:
+            return self._metric * W
         return self.pencil.M @ W if self._weighted else W
 
     def _absorb(self, W: Matrix, floor: float) -> None:
@@ -165,16 +177,23 @@ class Space:
         """Border the small matrices for the columns W, which are stored after the last of V."""
         pencil, k, b = self.pencil, self.dimension, W.shape[1]
         with pencil.tracker.phase("project"):
-            blocks = {"H": pencil.A @ W if self._weighted else pencil.solve_mass(pencil.A @ W)}
+            blocks = {
+                "H": pencil.A @ W
+                if self._weighted
+                else self._weigh(pencil.solve_mass(pencil.A @ W))
+            }
             if not pencil.is_hermitian:
-                tests = W if self._weighted else pencil.adjoint().solve_mass(W)
+                tests = W if self._weighted else pencil.adjoint().solve_mass(self._weigh(W))
                 blocks["rows"] = pencil.A.H @ tests
-            if self._weighted and not pencil.M.is_identity:
+            if self._metric is not None or (self._weighted and not pencil.M.is_identity):
                 blocks["gram"] = W
             V = self._rows[: k + b].T
             parts = [adjoint(X) @ V for X in blocks.values()] + [adjoint(W) @ self._probes]
+            squares = (W.conj() * W).real
+            parts.append((self._rates**2 @ (squares * squares))[:, None])
             total = adjoint(self.layout.sum(np.hstack(parts)))  # one reduction for them all
-            *products, probed = np.vsplit(total, (k + b) * np.arange(1, len(parts)))
+            self.blur = np.r_[self.blur, EPS * np.sqrt(total[-1].real)]
+            *products, probed = np.vsplit(total[:-1], (k + b) * np.arange(1, len(blocks) + 1))
             found = dict(zip(blocks, products, strict=True))
             self.H = _bordered(self.H, found["H"], found.get("rows"))
             self.gram = _bordered(self.gram, found.get("gram", np.eye(k + b)[:, k:]), None)

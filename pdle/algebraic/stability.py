@@ -7,6 +7,7 @@ may still grow to dominate X, so the spectrum is examined apart from the data.
 import numpy as np
 import scipy.linalg
 
+from pdle.algebraic.balance import balancing_units
 from pdle.algebraic.ritz import converged_residual, ritz_pairs
 from pdle.algebraic.space import Space
 from pdle.dense.arrays import EPS, Matrix, Vector, largest
@@ -100,7 +101,7 @@ def _search(pencil: Pencil, floor: float, margin: float) -> Vector:
     """
     layout, M = pencil.layout, pencil.M
     start = layout.random(1, seed=3)
-    space = Space(pencil, start, pencil.dtype)
+    space = Space(pencil, start, pencil.dtype, balancing_units(pencil))
     space.extend(start, 1e-12)
     slowest = margin
     if not margin:
@@ -131,7 +132,7 @@ def _search(pencil: Pencil, floor: float, margin: float) -> Vector:
 def _suspects(space: Space, limit: float, known: Vector) -> tuple[Vector, list[complex], Matrix]:
     """Return the converged Ritz values, and shifts and vectors to examine the likeliest others."""
     values, X, errors = ritz_pairs(space)
-    converged = errors < converged_residual(space)
+    converged = errors < converged_residual(space, values)
     limit = max(limit, np.r_[known, values[converged]].real.max(initial=-np.inf))
     excess = values.real - limit + 64 * EPS * largest(values)
     open_ = ~converged & (excess > 0) & ((values.imag >= 0) | np.iscomplexobj(space.H))

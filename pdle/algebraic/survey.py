@@ -89,7 +89,7 @@ class Survey:
         """
         scores = (self._scores - noise * self._noise).clip(0)
         by_offset = (scores[:, :, None] * self._weights).max(axis=1)
-        return 2 * np.linalg.norm(np.reshape(gains, (-1, 1)) * by_offset, axis=0)
+        return 3 * np.linalg.norm(np.reshape(gains, (-1, 1)) * by_offset, axis=0)
 
     def gains(self, responses: dict[complex, float]) -> Vector:
         """Return the gain at each offset, from the `responses` ‖(σ − F)⁻¹ r‖ / ‖r‖ at the poles."""

@@ -27,6 +27,14 @@ class Exponential(NamedTuple):
     ones: Vector
     rest: Matrix
 
+    @classmethod
+    def of(cls, hA: Matrix) -> "Exponential":
+        """Return e^{hA} by Taylor's series, for a small ‖hA‖."""
+        rest = hA
+        for k in _powers(norm_bound(hA)):
+            rest = hA + hA @ rest / k
+        return cls(np.ones(len(hA)), rest)
+
     def squared(self) -> "Exponential":
         """Return e^{2hA}."""
         rest = self.rest @ self.rest + (self.ones[:, None] + self.ones) * self.rest
@@ -115,8 +123,7 @@ class Doubling:
 
     @cached_property
     def _norm(self) -> float:
-        sides = (self.A, self.A if self.B is None else self.B)
-        return sum(float(max(np.abs(F).sum(axis).max(initial=0) for axis in (0, 1))) for F in sides)
+        return norm_bound(self.A) + norm_bound(self.A if self.B is None else self.B)
 
     @cached_property
     def _step(self) -> float:
@@ -125,8 +132,8 @@ class Doubling:
     @cached_property
     def _ladder(self) -> list[Level]:
         h = self._step
-        left = self._exponential(self.A, h)
-        right = left if self.B is None else self._exponential(adjoint(self.B), h)
+        left = Exponential.of(h * self.A)
+        right = left if self.B is None else Exponential.of(h * adjoint(self.B))
         return [Level(left, right, self._series(None, h))]
 
     def _level(self, j: int) -> Level:
@@ -135,23 +142,10 @@ class Doubling:
             ladder.append(ladder[-1].doubled())
         return ladder[min(j, len(ladder) - 1)]
 
-    def _terms(self, h: float) -> range:
-        """Return the powers after the first that a series in h needs, last first."""
-        count, bound = 1, 1.0
-        while (bound := bound * h * self._norm / (count + 1)) > 1e-18:
-            count += 1
-        return range(count, 1, -1)
-
-    def _exponential(self, F: Matrix, h: float) -> Exponential:
-        rest = hF = h * F
-        for k in self._terms(h):
-            rest = hF + hF @ rest / k
-        return Exponential(np.ones(len(F)), rest)
-
     def _series(self, start: Matrix | None, h: float) -> Matrix:
         """Return Y(h) from Y(0) = start by Taylor's series, for h up to the step."""
         change = slope = h * self.C if start is None else h * self.C + self._operator(start, h)
-        for k in self._terms(h):
+        for k in _powers(h * self._norm):
             change = slope + self._operator(change, h / k)
         return change if start is None else start + change
 
@@ -159,3 +153,16 @@ class Doubling:
         """Return h (A Y + Y B)."""
         AY = (h * self.A) @ Y
         return AY + (adjoint(AY) if self.B is None else Y @ (h * self.B))
+
+
+def norm_bound(F: Matrix) -> float:
+    """Return a bound on the 2-norm."""
+    return float(max(np.abs(F).sum(axis).max(initial=0) for axis in (0, 1)))
+
+
+def _powers(norm: float) -> range:
+    """Return the powers after the first that an exponential series needs, last first."""
+    count, bound = 1, 1.0
+    while (bound := bound * norm / (count + 1)) > 1e-18:
+        count += 1
+    return range(count, 1, -1)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pdle.dense.arrays import Matrix
+from pdle.dense.arrays import Matrix, Vector
 from pdle.equations.coefficients import is_function
 from pdle.equations.equation import Side
 from pdle.equations.lyapunov import Lyapunov
@@ -75,10 +75,14 @@ class Model:
     @one_thread
     def check_mass(self) -> None:
         """Refuse a singular M now, as any solve would later."""
-        loaded = np.zeros(self.A.layout.count, bool) if self.B is None else self.B.local.any(axis=1)
-        side = self._side.with_rows_fixed(loaded)
+        side = self._side.with_rows_fixed(self._driven)
         with Pencil(side.A, side.M, "pdle_", Tracker(self.comm)) as pencil:
             pencil.require_regular_mass()
+
+    @property
+    def _driven(self) -> Vector:
+        """Which local rows have an input."""
+        return np.zeros(self.A.layout.count, bool) if self.B is None else self.B.local.any(axis=1)
 
     def _feedthrough(self, D: Any) -> Matrix:
         shape = (0 if self.C is None else self.C.shape[0], 0 if self.B is None else self.B.shape[1])

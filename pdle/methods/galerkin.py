@@ -12,6 +12,9 @@ from pdle.methods.dense import solve_dense
 from pdle.methods.task import Task
 from pdle.methods.whole import MOST_UNKNOWNS
 
+DENSE_IS_FASTER = 200
+"""Up to this size the default is to solve an equation whole."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Galerkin:
@@ -39,3 +42,10 @@ class Galerkin:
             return projected
         whole = solve_dense(task, floor)
         return projected if projected.errors.max() < whole.errors.max() else whole
+
+
+def solve_fastest(task: Task) -> Trajectory:
+    """Solve an equation with constant coefficients whole or by projection, whichever is faster."""
+    if max(task.equation.shape) <= DENSE_IS_FASTER:
+        return solve_dense(task, task.equation.start.norm())
+    return Galerkin()._solve(task)

@@ -40,6 +40,7 @@ class Pencil:
         solver: Any = IterativeSolver if self.is_iterative else DirectSolver
         self._solver: DirectSolver | IterativeSolver = solver(A, M, prefix, tracker)
         self._is_adjoint = False
+        self._bounds: dict[float, bool] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -101,9 +102,12 @@ class Pencil:
             return False
         if self.A.is_hermitian:
             return self._solver.definite([rate])[0]
-        part = combination((0.5, self.A), (0.5, self.A.H))
-        with Pencil(part, self.M, self.prefix, self.tracker, self.is_iterative) as symmetric:
-            return symmetric._solver.definite([rate])[0] and not symmetric.is_singular(rate)
+        if rate not in self._bounds:
+            part = combination((0.5, self.A), (0.5, self.A.H))
+            with Pencil(part, self.M, self.prefix, self.tracker, self.is_iterative) as symmetric:
+                definite = symmetric._solver.definite([rate])[0]
+                self._bounds[rate] = definite and not symmetric.is_singular(rate)
+        return self._bounds[rate]
 
     def is_singular(self, shift: float) -> bool:
         """Tell whether σM − A, or M for an infinite shift, is singular to working precision.

@@ -1,0 +1,1 @@
+"""What the Gramians are for: model reduction and steering."""
