@@ -110,7 +110,8 @@ class _Mesh:
         # The data are read just inside, for a pulse may be closed or open at a requested time.
         t0 = crossing.t0
         low, high = (t0 + s for s in (start.end, end))
-        gaps = [min(4 * math.ulp(max(abs(t0), abs(t))), (high - low) / 2) for t in (low, high)]
+        sizes = [max(abs(t0), abs(t), EPS * (high - low)) for t in (low, high)]
+        gaps = [min(4 * math.ulp(size), (high - low) / 2) for size in sizes]
         self.inside = lambda s: float(min(max(t0 + s, low + gaps[0]), high - gaps[1]))
         inside, sample = self.inside, crossing.sample
         self.sample = lru_cache(3 * crossing.stages)(lambda s: sample(inside(s)))

@@ -5,9 +5,11 @@ from collections.abc import Callable
 from pdle.dense.arrays import Vector
 from pdle.equations.coefficients import Varying
 from pdle.equations.equation import Changes, Equation, Side, nonzero_rows
+from pdle.errors import InputError
 from pdle.parallel.block import Block
 from pdle.parallel.layout import Layout
 from pdle.parallel.lowrank import LowRank
+from pdle.parallel.sparse import Sparse
 from pdle.parallel.tracker import State, Store
 
 
@@ -22,6 +24,7 @@ class Course:
     def __init__(self, left: Varying[Side], right: Varying[Side], source: Varying[LowRank]) -> None:
         self._sides = [left] if right is left else [left, right]
         self._source = source
+        _require_entries([side.first for side in self._sides])
         self.free: list[Vector] = [~side.first.lone_rows for side in self._sides]
         self._fixed: dict[int, tuple[Side, Vector, Side]] = {}
 
@@ -35,6 +38,7 @@ class Course:
     def at(self, first: Equation, t: float) -> Equation:
         """Return the constant equation at t, given that at t0. Collective."""
         sides = [side.at(t) for side in self._sides]
+        _require_entries(sides)
         now = Equation(sides[0], sides[-1], self._source.at(t), first.initial, first.t0)
         now.start = first.start
         if now.source is first.source:
@@ -54,6 +58,16 @@ class Course:
         if last is None or last[0] is not side or not side.layout.all((last[1] == free).all()):
             last = self._fixed[i] = side, free, side.with_rows_fixed(free)
         return last[2]
+
+
+def _require_entries(sides: list[Side]) -> None:
+    for side in sides:
+        for name, K in zip(side.names, (side.A, side.M), strict=True):
+            if not isinstance(K, Sparse):
+                raise InputError(
+                    f"{name} is matrix-free, but an equation that varies in time needs the "
+                    "entries of its matrices; assemble it"
+                )
 
 
 class CourseStore:

@@ -41,14 +41,18 @@ class Arm:
         self._A, self._M = Family(pencil.A), Family(pencil.M)
         self._sources, self._seeded = Span(self.layout, self.layout.count, MOST_DIMENSION), 0
         self._wanted = np.zeros((self.layout.count, 0))
-        self.use(self.space.dimension)
+        self._adopt_space()
 
-    def use(self, dimension: int) -> None:
-        """Project on the first columns of the space from now on."""
-        pencil = self.pencil
-        self.V = np.ascontiguousarray(self.space.V[:, :dimension])
+    def extend(self, W: Matrix, floor: float) -> bool:
+        """Add the span of W to the basis, down to `floor`, and tell whether that changed it."""
+        if grew := bool(self.space.extend(W, floor)):
+            self._adopt_space()
+        return grew
+
+    def _adopt_space(self) -> None:
+        pencil, self.V = self.pencil, np.array(self.space.V, order="C")
         self._T = self.V if pencil.mass_is_definite else pencil.adjoint().solve_mass(self.V)
-        self._G = np.zeros((dimension, 0))
+        self._G = np.zeros((self.space.dimension, 0))
         self._project(anew=True)
 
     def record(self, side: Side, G: Matrix) -> Record:
@@ -68,23 +72,20 @@ class Arm:
     def seed(self) -> bool:
         """Add the sources that have come to light, and tell whether that changed the space."""
         new, self._seeded = self._sources.terms[self._seeded :], len(self._sources.terms)
-        return bool(len(new) and self.space.extend(self.pencil.solve_mass(new.T), 1e-14))
+        return bool(len(new)) and self.extend(self.pencil.solve_mass(new.T), 1e-14)
 
-    def probe(
-        self, side: Side, h: float, parts: tuple[Matrix, Matrix, Matrix], least: float
-    ) -> float:
-        """Return the size of the error that a panel of length h leaves, and note its directions.
+    def probe(self, side: Side, R: Matrix, step: float, count: int, least: float) -> float:
+        """Return the size of the error that a residual leaves, and note its directions.
 
-        The `parts` are K, its slope K' in the small equation and the load L, so that the residual
-        is R = A V K + L − M V K'. One implicit Euler step turns R into an error. It is spared if
-        an explicit one, which gives more, gives less than `least`.
+        The error M⁻¹R is carried on by `count` implicit Euler steps, which damp its stiff part.
+        They are spared if it is below `least` as it is.
         """
-        K, slope, load = parts
-        R = side.A @ (self.V @ K) + load - side.M @ (self.V @ slope)
-        error = h * self.pencil.solve_mass(R)
+        error = self.pencil.solve_mass(R)
         if self._size(error) > least:
             with Pencil(side.A, side.M, self.pencil.prefix, self.pencil.tracker) as now:
-                damped = now.solve([1 / h], [R])[0]
+                for _ in range(count):
+                    damped = now.solve([1 / step], [R / step])[0]
+                    R = side.M @ damped
             error = damped if self._size(damped) < np.inf else error
         size = self._size(error)
         if size < np.inf:
@@ -93,11 +94,11 @@ class Arm:
             self._condense(0.0, 2 * self._room)
         return size
 
-    def grow(self, tol: float) -> int:
-        """Add the main directions of the errors that were noted, and return how many."""
+    def grow(self, tol: float) -> bool:
+        """Add the main directions of the errors that were noted, and tell whether any were new."""
         self._condense(tol, min(self._room, MOST_DIMENSION - self.space.dimension))
         wanted, self._wanted = self._wanted, self._wanted[:, :0]
-        return self.space.extend(wanted, 1e-8)
+        return self.extend(wanted, 1e-8)
 
     @property
     def _room(self) -> int:

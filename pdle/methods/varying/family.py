@@ -23,6 +23,7 @@ class Span:
     def coordinates(self, x: Vector, slack: Vector | float) -> Vector:
         """Return c with c · terms = x, to `slack` in each entry, adding a term if need be."""
         c, rest = np.zeros(len(self.terms)), x
+        slack = slack + 1e-290  # subnormal numbers have too few digits to make a term of
         for _ in range(2):
             more = self.layout.sum(self.terms @ rest.conj()).conj()
             c, rest = c + more, rest - more @ self.terms

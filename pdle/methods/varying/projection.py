@@ -2,8 +2,8 @@
 
 A sweep solves the small equation by the transition-matrix theorem. Its residual at a time s,
 carried to the next requested time, shows how large the error is and which directions the space
-lacks. They come from (M(s)/h − A(s))⁻¹, with the length h of the panel at s, so this is a rational
-Krylov space whose poles and matrices follow the solution.
+lacks. They come from (σM(s) − A(s))⁻¹, where 1/σ is about the time that is left, so this is a
+rational Krylov space whose poles and matrices follow the solution.
 """
 
 from collections.abc import Callable
@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdle.dense.arrays import Matrix, Vector, adjoint, estimate_norm, ratio
-from pdle.dense.collocation import Instant
+from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, estimate_norm, ratio
+from pdle.dense.collocation import Instant, hazards
 from pdle.dense.flow import Samples
 from pdle.dense.panels import Crossing, Leg, Mark
 from pdle.dense.rounding import jitter
@@ -57,7 +57,6 @@ def solve_projected(task: Task) -> Trajectory:
     if len(times) > 2 * FEW_TIMES:
         chosen = np.linspace(int(times[0] == 0), len(times) - 1, FEW_TIMES).astype(int)
         _converge(projection, replace(task, times=times[chosen]))
-        projection.step_back()
     sweep, errors = _converge(projection, task)
     bases = [Basis(arm.V, arm.layout, gram=np.eye(arm.V.shape[1])) for arm in projection.arms]
     result = Trajectory(bases[0], bases[-1], Samples(times, np.array(sweep.cores)), times, errors)
@@ -72,10 +71,7 @@ def solve_projected(task: Task) -> Trajectory:
 
 
 def _converge(projection: "Projected", task: Task) -> tuple[Sweep, Vector]:
-    """Sweep until both the residual and the change from the space before are within `tol`.
-
-    The change alone would read a stall as convergence, and the residual alone is only an estimate.
-    """
+    """Sweep until the errors are within `tol`, or the spaces or rounding allow no better."""
     tol, last, history = task.tol, None, []
     share = 1 / 4  # of the tolerance, for the steps
     while True:
@@ -85,9 +81,7 @@ def _converge(projection: "Projected", task: Task) -> tuple[Sweep, Vector]:
         if sweep is None:
             last = None
             continue
-        change = projection.change(sweep, last)
-        errors = sweep.stepping + np.maximum(sweep.residual, change)
-        projection.estimate = min(sweep.residual.max(), 1.0)
+        errors = sweep.stepping + projection.errors(sweep, last)
         task.tracker.progress("projection", projection.dimension, errors.max())
         if errors.max() <= tol:
             return sweep, errors
@@ -97,7 +91,8 @@ def _converge(projection: "Projected", task: Task) -> tuple[Sweep, Vector]:
         stalls = len(history) > 3 and min(history[-3:]) > min(history[:-3]) / 2
         if projection.is_full or (stalls and history[-1] < 1e-6):
             return sweep, errors
-        if not projection.grow(tol) and (stalls or history[-1] <= tol):
+        grew = sum(arm.grow(tol / 100) for arm in projection.arms)
+        if not grew and (stalls or history[-1] <= tol):
             return sweep, sweep.stepping + sweep.residual  # the spaces are invariant
         last = sweep
 
@@ -111,6 +106,7 @@ class Projected:
         pairs = zip(dict.fromkeys(task.pencils), (X0.left, X0.right), strict=False)
         self.arms = [Arm(pencil, U.local, equation.dtype) for pencil, U in pairs]
         self.estimate = 1.0 if saved is None else float(saved["estimate"])
+        self._doubt = np.inf  # by what factor the residual may understate the error
         self._records: dict[float, tuple[list[Record], Vector]] = {}
         self._shake, self._floor = jitter(1), X0.norm()
         self._record(equation.t0)
@@ -118,8 +114,7 @@ class Projected:
             arm.seed()
             if saved is not None:
                 V = saved[f"basis {side}"]
-                arm.space.extend(arm.layout.adopt(V.local, V.layout), 1e-8)
-        self._before = self._use([arm.space.dimension for arm in self.arms])
+                arm.extend(arm.layout.adopt(V.local, V.layout), 1e-8)
 
     @property
     def dimension(self) -> int:
@@ -146,47 +141,31 @@ class Projected:
             leg, marks = self._cross(leg, float(end), times[-1], tol)
             scale = max(self._norm(leg.X), self._floor)
             least = aim / (100 * len(times) * max(len(marks), 1))
-            residual = sum(self._probe(mark, scale, least) for mark in marks if scale)
+            residual = sum(self._probe(mark, end, scale, least) for mark in marks if scale)
             rows.append((leg.X, scale, ratio(leg.error, scale), 2 * residual))
             self._task.tracker.offer(STAGE, self._state)
         if equation.free_rows() > free:  # some records had rows fixed that are not Dirichlet rows
             self._records.clear()
         if sum(arm.seed() for arm in self.arms) or not self._records:
-            self._use([arm.space.dimension for arm in self.arms])
             return None
         cores, *numbers = zip(*rows, strict=True)
         return Sweep(list(cores), *map(np.array, numbers))
 
-    def change(self, sweep: Sweep, last: Sweep | None) -> Vector:
-        """Return the relative distance of a sweep from that on a part of its spaces."""
-        if last is None:
-            return np.where(sweep.scales > 0, np.inf, 0.0)
-        gaps = []
-        for Y, old in zip(sweep.cores, last.cores, strict=True):
-            gap = Y.astype(np.result_type(Y, old))
-            gap[: old.shape[0], : old.shape[1]] -= old
-            gaps.append(self._norm(gap))
-        return ratio(np.array(gaps), sweep.scales)
+    def errors(self, sweep: Sweep, last: Sweep | None) -> Vector:
+        """Return the relative errors that the spaces cause, given the sweep before they grew.
 
-    def grow(self, tol: float) -> bool:
-        """Extend the spaces by what the last sweep found, and tell whether they grew."""
-        before = [arm.V.shape[1] for arm in self.arms]
-        for arm in self.arms:
-            if arm.V.shape[1] == arm.space.dimension:
-                arm.grow(tol / 100)
-        if self._use([arm.space.dimension for arm in self.arms]) == before:
-            return False
-        self._before = before
-        return True
-
-    def step_back(self) -> None:
-        """Use the spaces as they were before they last grew, until they grow again."""
-        self._use(self._before)
-
-    def _use(self, dimensions: list[int]) -> list[int]:
-        for arm, dimension in zip(self.arms, dimensions, strict=True):
-            arm.use(dimension)
-        return dimensions
+        The change between the two is about the error of the last, but it would read a stall as
+        convergence. The residual sees a stall, and is believed as far as it foretold that change.
+        """
+        change = np.where(sweep.scales > 0, np.inf, 0.0)
+        if last is not None:
+            gaps = [self._norm(_less(*pair)) for pair in zip(sweep.cores, last.cores, strict=True)]
+            change = ratio(np.array(gaps), sweep.scales)
+            foretold = last.residual + last.stepping + sweep.stepping + 100 * EPS
+            self._doubt = max(1.0, 2 * ratio(change, foretold).max())
+        self.estimate = min(sweep.residual.max(), 1.0)
+        bound = np.maximum(sweep.residual, change)
+        return bound if self._doubt == np.inf else np.minimum(bound, self._doubt * sweep.residual)
 
     def _cross(self, start: Leg, end: float, span: float, tol: float) -> tuple[Leg, list[Mark]]:
         equation, tracker = self._task.equation, self._task.tracker
@@ -231,7 +210,7 @@ class Projected:
                 f"the projected mass matrix is singular at t = {t:g}; check that M(t) is invertible"
             ) from None
 
-    def _probe(self, mark: Mark, scale: float, least: float) -> float:
+    def _probe(self, mark: Mark, end: float, scale: float, least: float) -> float:
         """Return the relative error that the residual in a panel leaves at the end of its leg."""
         now, total = self._record(mark.t), 0.0
         small = decide(now.comm, self._instant, mark.t)
@@ -243,11 +222,15 @@ class Projected:
         for arm, side, F, (X, G, U, V, Psi) in zip(
             self.arms, now.sides, small.rates, sides, strict=False
         ):
-            # On the other side the error goes by Ψ, and on its own it grows or decays like Ψ.
             sketch = np.random.default_rng(0).standard_normal((X.shape[1], width)) / np.sqrt(width)
-            P = adjoint(Psi[-1]) @ sketch * (self._norm(Psi[0]) / scale)
+            P = adjoint(Psi[-1]) @ sketch * (mark.h / scale)
             K, load = X @ P, small.weights[:, None] * (adjoint(V) @ P)
-            total += arm.probe(side, mark.h, (K, F @ K + U @ load, G.local @ load), least)
+            R = side.A @ (arm.V @ K) + G.local @ load - side.M @ (arm.V @ (F @ K + U @ load))
+            age, reach = max(end - (mark.t - now.t0), mark.h / 2), self._norm(Psi[0])
+            if 0.1 < reach < 10 and not any(decide(now.comm, hazards, F, age)):
+                total += arm.probe(side, R, age / 3, 3, least)
+            else:  # Euler steps to the end would damp waves, and misjudge strong growth or decay
+                total += arm.probe(side, reach * R, mark.h, 1, least)
         return total
 
     def _norm(self, Y: Matrix) -> float:
@@ -256,3 +239,8 @@ class Projected:
     def _state(self) -> State:
         bases = {f"basis {i}": Block(arm.V, arm.layout) for i, arm in enumerate(self.arms)}
         return {**bases, "estimate": self.estimate}
+
+
+def _less(Y: Matrix, part: Matrix) -> Matrix:
+    """Return a core less one that belongs to the first columns of the same bases."""
+    return Y - np.pad(part, [(0, k - j) for k, j in zip(Y.shape, part.shape, strict=True)])

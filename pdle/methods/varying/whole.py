@@ -89,12 +89,15 @@ def _march(task: Task, tol: float, floor: float, saved: State | None) -> tuple[M
 
 def _sampler(task: Task) -> Callable[[float], Instant]:
     shake = jitter(1)
-    whole = lru_cache(4)(lambda K: None if K.is_identity else K.whole().toarray())
+    whole = lru_cache(4)(lambda K: K.whole().toarray())
 
     def sample(t: float) -> Instant:
         now = task.equation.at(t)
         pairs = zip(dict.fromkeys(now.sides), (now.forcing.left, now.forcing.right), strict=False)
-        sides = [(whole(side.A), whole(side.M), np.asarray(G)) for side, G in pairs]
+        sides = [
+            (whole(side.A), None if side.M.is_identity else whole(side.M), np.asarray(G))
+            for side, G in pairs
+        ]
         with together(now.comm):
             try:
                 return instant(sides, now.forcing.core.diagonal(), shake)
