@@ -66,6 +66,7 @@ class Failures:
         return True
 
     def _describe(self, error: BaseException) -> tuple[str, int]:
+        cause = error.__cause__ if isinstance(error, SystemError) else None  # as slepc4py wraps it
         message = str(error)
         if isinstance(error, Stop):
             return message, error.status
@@ -77,7 +78,8 @@ class Failures:
             return "interrupted", 130
         if isinstance(error, MemoryError):
             return "error: out of memory; raise --tol, ask for fewer times, or add machines", 1
-        if self._petsc_words and getattr(error, "ierr", None) in _BAD_OPTION:
+        if self._petsc_words and getattr(cause or error, "ierr", None) in _BAD_OPTION:
+            message = str(cause or error)
             reason = " ".join(re.findall(r"^\[\d+\] (?!\w+\(\) at )(.*)", message, re.MULTILINE))
             options = " ".join(self._petsc_words)
             return f"error: PETSc cannot use the options {options}: {reason or message}", 2

@@ -2,6 +2,7 @@
 
 import dataclasses
 from argparse import Namespace
+from collections.abc import Callable
 from typing import Any
 
 from pdle.cli.arguments import SETTINGS
@@ -28,13 +29,13 @@ TRY_AGAIN = 75
 def lyapunov(options: Namespace, console: Console) -> None:
     """Solve for a Gramian of a model."""
     files = [options.model, options.A, options.B, options.C, options.M, options.x0]
-    _Job(options, console, files).run(lyapunov_problem(options))
+    _Job(options, console, files).run(lyapunov_problem)
 
 
 def sylvester(options: Namespace, console: Console) -> None:
     """Solve a Sylvester equation."""
     files = [options.A, options.B, options.M, options.N, *options.C, *(options.x0 or ())]
-    _Job(options, console, files).run(sylvester_problem(options))
+    _Job(options, console, files).run(sylvester_problem)
 
 
 class _Job:
@@ -55,8 +56,10 @@ class _Job:
         self.paths = destinations(flags, input_paths(*files), console.comm)
         self.checkpoint: Checkpoint | None = None
 
-    def run(self, problem: Problem) -> None:
+    def run(self, read: Callable[[Namespace], Problem]) -> None:
         console, reference = self.console, None
+        with console.working("reading the matrices"):
+            problem = read(self.options)
         console.name_inputs(problem.origin)
         if self.options.reference:  # first, so that its refusal costs no solve
             reference = reference_solution(problem.equation, self.times, self.tol, console)

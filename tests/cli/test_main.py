@@ -61,6 +61,7 @@ def test_petsc_gets_its_options_and_keeps_out_of_the_json(launch):
     [
         ("solve heat1d:4 --tims 1", 2),
         ("solve absent.mat --times 1 --json", 2),
+        ("solve heat1d:4 --times 1 --method spectral -pdle_eps_type absent --json", 2),
         ("solve heat1d:4 --times 1 --tol 1e-19", 3),
     ],
 )
