@@ -20,9 +20,9 @@ from pdle.parallel.collective import decide, together
 from pdle.parallel.compression import compressed
 from pdle.parallel.layout import Layout
 from pdle.parallel.lowrank import LowRank
+from pdle.parallel.matrixfree import combination
 from pdle.parallel.memory import require_memory
 from pdle.parallel.pencil import Pencil
-from pdle.parallel.sparse import Sparse
 from pdle.parallel.tracker import State
 
 
@@ -266,5 +266,5 @@ def _identity(layout: Layout) -> Basis:
 
 def _scaled(pencil: Pencil, unit: float) -> Pencil:
     """Return the same pencil in another unit, in which M is factorised with other errors."""
-    A, M = (Sparse(unit * K.rows, K.layout) for K in (pencil.A, pencil.M))
+    A, M = (combination((unit, K)) for K in (pencil.A, pencil.M))
     return Pencil(A, M, pencil.prefix, pencil.tracker)
