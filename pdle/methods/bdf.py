@@ -18,7 +18,7 @@ from pdle.equations.solution import Trajectory
 from pdle.errors import ConvergenceError, InputError
 from pdle.methods.galerkin import Galerkin
 from pdle.methods.multistep.adaptive import Demand, Pace, march_adaptively
-from pdle.methods.multistep.fixed import march_evenly
+from pdle.methods.multistep.fixed import run_evenly
 from pdle.methods.multistep.history import HIGHEST_ORDER
 from pdle.methods.multistep.march import STAGE, March
 from pdle.methods.snapshots import Snapshots
@@ -75,9 +75,8 @@ class BDF:
             )
         if self.step is None:
             return _adaptive(task, self.order and int(self.order))
-        with March(task, task.tracker.resume(STAGE)) as march:
-            march_evenly(march, int(self.order or ORDER_OF_FIXED_STEPS), float(self.step))
-        return _measured(task, march.snapshots.trajectory())
+        order = int(self.order or ORDER_OF_FIXED_STEPS)
+        return _measured(task, run_evenly(task, order, float(self.step)))
 
 
 def _adaptive(task: Task, order: int | None) -> Trajectory:

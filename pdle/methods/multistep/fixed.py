@@ -1,25 +1,36 @@
 """BDF with equal steps: the paper's scheme. All is collective."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from pdle.dense.arrays import EPS, Matrix
+from pdle.equations.solution import Trajectory
 from pdle.errors import InputError
 from pdle.methods.multistep.frame import padded
 from pdle.methods.multistep.history import History, lagrange
-from pdle.methods.multistep.march import March
+from pdle.methods.multistep.march import STAGE, March
+from pdle.methods.task import Task
 
 MOST_STEPS = 1_000_000
 """More equal steps than this are refused, unless -bdf_max_steps says otherwise."""
 
-SLACK = 1e-6
-"""The share of `tol` that ADI and compression may lose in a step."""
+SLACK = 1e-2
+"""The share of the march's `tol` that ADI and compression may lose in a step."""
 
 
-def march_evenly(march: March, order: int, step: float) -> None:
+def run_evenly(task: Task, order: int, step: float) -> Trajectory:
+    """Return the formula's values, whose errors are yet to be measured."""
+    # The formula may well beat `tol`, and what it reaches is to show in the result.
+    with March(replace(task, tol=task.tol / 10_000), task.tracker.resume(STAGE)) as march:
+        _require_workable(march, step)
+        _march(march, order, step)
+    return march.snapshots.trajectory()
+
+
+def _march(march: March, order: int, step: float) -> None:
     """Deliver all requested times. If the coefficients vary, each leg is a run of its own."""
-    _require_workable(march, step)
     varies = march.task.equation.varies
     march.deliver(order)
     while not march.is_done:
@@ -51,7 +62,7 @@ def _extrapolate(march: March, t: float, order: int) -> Matrix:
     for count in counts:
         parts = History([march.t], march.history.cores[:1])
         for s in np.linspace(march.t, t, count + 1)[1:]:
-            parts.push(s, _step(march, parts, s, 1, 4.0**-order), 3)
+            parts.push(s, _step(march, parts, s, 1, 2.0**-order), 3)
         ends.append(parts.cores[0])
     ends = [padded(core, march.frame.dimension) for core in ends]
     changes = np.array(ends) - ends[-1]
