@@ -75,15 +75,12 @@ def test_nothing_outlives_a_run(launch):
     script = """
 import gc, sys, weakref, petsc4py
 petsc4py.init(['pdle', *sys.argv[1:]])
-import numpy as np, pdle
+import numpy as np
 from pdle.methods.timestepping import Columns
 gc.disable()
-for integrator in 50 * ["bdf", "rk:5dp", "rk:4", "dirk", "cn", "rosw:nope"]:
+for integrator in 50 * ["bdf", "rk:5dp", "rk:4", "dirk", "cn", "rosw"]:
     columns = Columns(np.array([-1.0]), np.ones((1, 1)))
-    try:
-        list(columns.integrate(np.ones(1), np.full(1, 1e-3), 0.0, integrator, "pdle_"))
-    except pdle.InputError:
-        pass
+    list(columns.integrate(np.ones(1), np.full(1, 1e-3), 0.0, integrator, "pdle_"))
     alive = weakref.ref(columns)
     del columns
     assert alive() is None, integrator

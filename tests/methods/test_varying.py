@@ -8,6 +8,7 @@ from scipy.integrate import solve_ivp
 from weather import Weather
 
 import pdle
+from pdle.dense.panels import Crossing
 
 
 def assert_promise(solution, exact, X0=None, method="dense"):
@@ -97,6 +98,23 @@ def test_a_mass_matrix_that_becomes_singular_is_refused():
     equation = pdle.Lyapunov([[-1]], B=[1], M=lambda t: [[float(t < 0.5)]])
     with pytest.raises(pdle.InputError, match="singular at t"):
         pdle.solve(equation, 1)
+
+
+def test_the_step_limit_is_an_error_that_carries_the_times_before(monkeypatch):
+    monkeypatch.setattr(Crossing.cross, "__defaults__", (12,))
+    equation = pdle.Lyapunov([[0]], B=lambda t: [1 if t < 1 else np.sin(1e6 * t)])
+    with pytest.raises(pdle.ConvergenceError, match="on the way to t = 2") as stop:
+        pdle.solve(equation, [1, 2, 3])
+    assert stop.value.solution(1).trace() == pytest.approx(1)
+    assert (stop.value.solution.error_estimates[1:] == np.inf).all()
+
+
+def test_many_times_share_one_space():
+    rates, b = np.geomspace(1, 100, 130), np.ones(130)
+    sums = rates[:, None] + rates
+    equation = pdle.Lyapunov(lambda t: sp.diags_array(-(1 + t) * rates), X0=np.outer(b, b))
+    solution = pdle.solve(equation, np.linspace(0, 1, 9), tol=1e-5)
+    assert_promise(solution, lambda t: np.exp(-sums * (t + t**2 / 2)), np.outer(b, b), "projection")
 
 
 def test_overflow_is_an_error():
