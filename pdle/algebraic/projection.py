@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pdle.algebraic.balance import balancing_units
+from pdle.algebraic.metric import best_metric
 from pdle.algebraic.ritz import Ritz
 from pdle.algebraic.small import SmallEquation
 from pdle.algebraic.space import Space
@@ -25,6 +25,9 @@ MOST_COLUMNS = {True: 4000, False: 1600}
 
 DEFLATION = 1e-11
 """A correction that leaves the space by less than this share of its length adds nothing."""
+
+PIVOT = 1e-2
+"""One that the sweep's other poles supply but for this share waits for a later residual."""
 
 WHOLE_SIDE = 200
 """A side of a Sylvester equation that is no larger than this is not reduced."""
@@ -92,11 +95,7 @@ class Projection:
         self.arms = []
         for pencil, rate, (G, Z) in zip(dict.fromkeys(pencils), rates, factors, strict=False):
             states = np.hstack([pencil.solve_mass(G.local), Z.local])
-            # A pencil that is dissipative as it stands has no spurious Ritz values to fear.
-            plain = pencil.is_hermitian or pencil.is_bounded_by(max(rate, 0) + self._margin)
-            space = Space(
-                pencil, states, equation.dtype, None if plain else balancing_units(pencil)
-            )
+            space = Space(pencil, states, equation.dtype, best_metric(pencil, rate, self._margin))
             self.arms.append(Arm(space, states, pencil.is_hermitian, rate))
         self._small: SmallEquation | None = None  # these four live on rank 0
         self._coarser: SmallEquation | None = None
@@ -206,7 +205,7 @@ class Projection:
             if not arm.corrections:
                 continue
             W, arm.corrections = np.ascontiguousarray(np.hstack(arm.corrections)), []
-            grown = space.extend(W, DEFLATION)
+            grown = space.extend(W, DEFLATION, PIVOT)
             # The small equation of a nonsymmetric pencil costs more than many solves.
             while grown and not arm.hermitian and space.dimension < k + k // 6 - 8:
                 R = space.continuation(min(arm.states.shape[1], 4))
@@ -253,6 +252,9 @@ class Projection:
 
     def _plan(self, tol: float) -> list[Sweep | None]:
         small, sweeps = self.small, []
+        if not small.cores:
+            self._surveys = []
+            return [None for _ in self.arms]
         first = self.times[self.times > 0][0] if self.times[0] else 0.0
         fastest = min(8 / first, self._fastest) if first else self._fastest
         pairs = (small.left, small.right), (small.right, small.left)
@@ -297,7 +299,9 @@ class Projection:
     def _estimate(self, tol: float) -> Assessment:
         small = self.small
         errors, reducible = small.data_error(), 0.0
-        for arm, survey in zip(self.arms, self._surveys, strict=True):
+        for arm, survey in zip(self.arms, self._surveys, strict=False):
+            if not arm.hermitian and arm.space.dimension == arm.space.layout.n:
+                continue  # its residual is rounding alone, which is measured below
             gains = survey.gains(arm.responses)
             bound = gains if arm.hermitian else 1.0
             errors += np.maximum(survey.errors(gains), survey.errors(bound, noise=1))

@@ -1,12 +1,14 @@
 """A growing subspace, and the projection of a pencil on it."""
 
 import numpy as np
+from scipy.linalg import get_lapack_funcs
 
-from pdle.algebraic.balance import balanced_rates
+from pdle.algebraic.metric import Metric
 from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, hermitian_part
 from pdle.parallel.block import Basis, mix_columns
 from pdle.parallel.collective import decide
 from pdle.parallel.pencil import Pencil
+from pdle.parallel.sparse import Sparse
 
 _COLUMNS_AT_ONCE = 80
 
@@ -17,7 +19,7 @@ class Space:
     These are the paper's two branches. If M is definite, V is orthonormal in its inner product,
     so that M_F = I and H = Vᴴ A V, which is Hermitian or dissipative whenever A is. Otherwise V is
     orthonormal and H = Vᴴ M⁻¹A V, which needs no projected mass matrix that could be singular.
-    With `units` for the unknowns, that second branch is taken in them.
+    With a `metric`, that second branch is taken in its inner product.
 
     The small matrices are kept up to date as V grows: H, `gram` = Vᴴ V, the `coordinates` of the
     `states` that the space was made for, and `shadow` = Sᴴ V and `image` = Sᴴ F V for a random S.
@@ -26,12 +28,12 @@ class Space:
     """
 
     def __init__(
-        self, pencil: Pencil, states: Matrix, dtype: np.dtype, units: Vector | None = None
+        self, pencil: Pencil, states: Matrix, dtype: np.dtype, metric: Metric | None = None
     ) -> None:
         self.pencil, self.layout = pencil, pencil.layout
         self.dtype = dtype
-        self._weighted = pencil.mass_is_definite and units is None
-        self._metric = None if units is None else units[:, None] ** -2
+        self._weighted = pencil.mass_is_definite and metric is None
+        self._metric = metric
         # The residual's rank is at most the number of states; the rest guards against chance.
         width = min(states.shape[1], 48) + 12
         S = self.layout.random(width, seed=2) / np.sqrt(width)
@@ -39,9 +41,6 @@ class Space:
         S, FS = pencil.M.H @ tests, pencil.A.H @ tests  # these two agree, however rough the solve
         self._probes = np.hstack([S, FS, self._weigh(states)])
         self._width = width
-        self._rates = pencil.A.row_sums
-        if not self._weighted:
-            self._rates = self._weigh(balanced_rates(pencil, units)[:, None])[:, 0]
         self.states_shadow = self.layout.inner(S, states)
         self.typical_rate = float(np.linalg.norm(self.layout.norms(FS)) / np.sqrt(self.layout.n))
         # Vᵀ, with room for a usual basis. Rows that are never written take no memory.
@@ -91,18 +90,19 @@ class Space:
         G = adjoint(decide(self.layout.comm, lambda: np.linalg.svd(defect, False).Vh[:count]))
         return self.residual(G, self.H @ G)
 
-    def extend(self, W: Matrix, floor: float) -> int:
+    def extend(self, W: Matrix, floor: float, pivot: float = 0.0) -> int:
         """Add the span of W, and return by how many columns V grew.
 
         Directions in which the columns, scaled to length one, leave the span of V by less than
-        `floor` are deflated. So are columns that are not finite.
+        `floor` are deflated. So are columns that are not finite. With a `pivot`, whole columns that
+        add less than that to the others are left out first: what they add would be mostly noise.
         """
         before = self.dimension
         with self.pencil.tracker.phase("orthogonalize"):
             if np.iscomplexobj(W) and self.dtype.kind != "c":
                 W = np.ascontiguousarray(W).view(float)
             for first in range(0, W.shape[1], _COLUMNS_AT_ONCE):
-                self._absorb(W[:, first : first + _COLUMNS_AT_ONCE], floor)
+                self._absorb(W[:, first : first + _COLUMNS_AT_ONCE], floor, pivot)
         return self.dimension - before
 
     def rotate(self, U: Matrix) -> None:
@@ -131,10 +131,10 @@ class Space:
 
     def _weigh(self, W: Matrix) -> Matrix:
         if self._metric is not None:
-            return self._metric * W
+            return self._metric(W)
         return self.pencil.M @ W if self._weighted else W
 
-    def _absorb(self, W: Matrix, floor: float) -> None:
+    def _absorb(self, W: Matrix, floor: float, pivot: float) -> None:
         """Orthonormalise W once, by block Gram–Schmidt and the eigenvectors of its Gram matrix."""
         layout = self.layout
         with np.errstate(all="ignore"):
@@ -147,13 +147,13 @@ class Space:
             inside = self.V @ layout.inner(self.V, MW)
             W = np.subtract(W, inside, out=inside)
             gram = layout.inner(W, self._weigh(W)) / lengths / lengths[:, None]
-            sizes, U = decide(layout.comm, _singular_pairs, gram)
+            sizes, U = decide(layout.comm, _singular_pairs, gram, pivot)
             # A Gram matrix resolves six or seven digits; what lies below gets a round of its own.
             resolved, U = 3e-7 * sizes[-1], U / lengths[:, None]
             clear = sizes > max(floor, resolved)
             if clear.any():
                 self._append(W @ (U[:, clear] / sizes[clear]))
-            if floor >= resolved:
+            if floor >= resolved or clear.all():
                 return
             W = W @ U[:, ~clear]
             MW, lengths = self._weigh(W), np.ones(W.shape[1])
@@ -189,8 +189,7 @@ class Space:
                 blocks["gram"] = W
             V = self._rows[: k + b].T
             parts = [adjoint(X) @ V for X in blocks.values()] + [adjoint(W) @ self._probes]
-            squares = (W.conj() * W).real
-            parts.append((self._rates**2 @ (squares * squares))[:, None])
+            parts.append(self._rounding(W)[:, None])
             total = adjoint(self.layout.sum(np.hstack(parts)))  # one reduction for them all
             self.blur = np.r_[self.blur, EPS * np.sqrt(total[-1].real)]
             *products, probed = np.vsplit(total[:-1], (k + b) * np.arange(1, len(blocks) + 1))
@@ -199,11 +198,34 @@ class Space:
             self.gram = _bordered(self.gram, found.get("gram", np.eye(k + b)[:, k:]), None)
             self._probed = np.hstack([self._probed, probed])
 
+    def _rounding(self, W: Matrix) -> Vector:
+        """Return this rank's share of (blur / ε)², as the rows' errors add up at random."""
+        A, moduli = self.pencil.A, np.abs(W)
+        if not isinstance(A, Sparse):
+            terms = A.row_sums[:, None] * moduli
+        elif self.pencil.is_hermitian:  # the diagonal stands for its row, and saves a product
+            terms = 2 * np.abs(A.rows.diagonal(self.layout.mine.start))[:, None] * moduli
+        else:
+            terms = A.moduli @ moduli
+        if not self._weighted:
+            moduli = np.abs(self._weigh(W)) / self.pencil.M.row_sums[:, None]
+        terms *= moduli
+        return np.einsum("ij,ij->j", terms, terms)
 
-def _singular_pairs(gram: Matrix) -> tuple[Vector, Matrix]:
-    """Return the ascending singular values and right vectors of W, from Wᴴ W."""
-    values, U = np.linalg.eigh(gram)
-    return np.sqrt(values.clip(0)), U
+
+def _singular_pairs(gram: Matrix, pivot: float = 0.0) -> tuple[Vector, Matrix]:
+    """Return the ascending singular values and right vectors of W, from Wᴴ W.
+
+    With a `pivot`, they are those of the columns that pivoted Cholesky takes before it stops there.
+    """
+    columns = np.arange(len(gram))
+    if pivot:
+        lengths = np.sqrt(gram.diagonal().real).clip(1e-11)
+        cosines = gram / lengths / lengths[:, None]
+        _, order, rank, _ = get_lapack_funcs("pstrf", (gram,))(cosines, tol=pivot**2)
+        columns = order[: max(rank, 1)] - 1
+    values, U = np.linalg.eigh(gram[np.ix_(columns, columns)])
+    return np.sqrt(values.clip(0)), np.eye(len(gram))[:, columns] @ U
 
 
 def _bordered(X: Matrix, columns: Matrix, rows: Matrix | None) -> Matrix:

@@ -7,7 +7,7 @@ may still grow to dominate X, so the spectrum is examined apart from the data.
 import numpy as np
 import scipy.linalg
 
-from pdle.algebraic.balance import balancing_units
+from pdle.algebraic.metric import balanced_metric
 from pdle.algebraic.ritz import converged_residual, ritz_pairs
 from pdle.algebraic.space import Space
 from pdle.dense.arrays import EPS, Matrix, Vector, largest
@@ -101,7 +101,7 @@ def _search(pencil: Pencil, floor: float, margin: float) -> Vector:
     """
     layout, M = pencil.layout, pencil.M
     start = layout.random(1, seed=3)
-    space = Space(pencil, start, pencil.dtype, balancing_units(pencil))
+    space = Space(pencil, start, pencil.dtype, balanced_metric(pencil))
     space.extend(start, 1e-12)
     slowest = margin
     if not margin:

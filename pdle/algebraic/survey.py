@@ -16,7 +16,7 @@ import numpy as np
 
 from pdle.algebraic import poles
 from pdle.algebraic.ritz import Ritz
-from pdle.dense.arrays import Matrix, Vector, adjoint, frobenius, largest
+from pdle.dense.arrays import Matrix, Vector, adjoint, frobenius, largest, ratio
 
 NEGLIGIBLE = 0.1
 """A direction is left out of a sweep if its error is below this share of the tolerance."""
@@ -75,12 +75,9 @@ class Survey:
             rates, lag = offsets.real[:, None, None], checked - grid[:, None]
             lag[grid[:, None] == checked] = 0
             lasting = np.where(lag >= 0, np.exp(-rates * lag / 4), 0)
-            weights = np.minimum(1, rates * grid[:, None]) * (units[:, None] * exposure)
-            self._weights = np.nan_to_num(weights * lasting).clip(max=1e100)
-            # What grows is a small part of every residual, which no single pole can single out.
-            grows = own.rate + other.rate > 0
-            urgency = np.where(lag >= 0, weights, 0) if grows else self._weights
-            self._urgency = np.nan_to_num(urgency).clip(max=1e100).max(axis=2)
+            self._spans = np.minimum(1, rates[:, 0] * grid)
+            weights = self._spans[:, :, None] * lasting * (units[:, None] * exposure)
+        self._weights = np.nan_to_num(weights).clip(max=1e100)
 
     def errors(self, gains: Vector | float, noise: float = 0.0) -> Vector:
         """Return the estimate at each checked time, less `noise` times the residual's rounding.
@@ -109,7 +106,7 @@ class Survey:
 
         With `tol` = 0, no direction is left out or made to wait.
         """
-        weights, hermitian = self._urgency, self.own.mix is not None
+        weights, hermitian = self._urgency(gains), self.own.mix is not None
         errors = 2 * (self._scores * weights).max(axis=1)
         wide = hermitian and rank > 3 and tol > 0
         limits = max(16, len(self.own.H) // 8), poles.SHORT_REACH if wide else poles.REACH
@@ -142,6 +139,16 @@ class Survey:
         return Sweep(
             chosen, self.own.plain(G), self.own.plain(self.own.H @ G), shares, sizes, level
         )
+
+    def _urgency(self, gains: Vector) -> Matrix:
+        """Return how much the residual counts when poles are chosen, by offset and by time.
+
+        An early residual lasts by its slow part, but it takes the poles of its own time to remove
+        it. So each time's own largest error is made as urgent as the one that lasts longest.
+        """
+        weights, scores = self._weights.max(axis=2), gains[:, None] * self._scores
+        lasting = ratio((scores * weights).max(axis=0), (scores * self._spans).max(axis=0))
+        return np.maximum(weights, self._spans * lasting)
 
     def _clean(
         self, wanted: list[Matrix], rank: int, exact: bool

@@ -37,7 +37,7 @@ def largest(X: Matrix) -> float:
 def frobenius(X: Matrix) -> float:
     """Return the Frobenius norm, also where its square would overflow or underflow."""
     unit = largest(X)
-    return unit * float(np.linalg.norm(X / unit)) if 0 < unit < np.inf else unit
+    return unit * float(np.linalg.norm(np.abs(X) / unit)) if 0 < unit < np.inf else unit
 
 
 def ratio(error: Any, scale: Any) -> Any:

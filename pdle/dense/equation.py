@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,9 @@ from pdle.dense.accuracy import Accuracy, check_times, promised_scales
 from pdle.dense.arrays import Matrix, Product, Vector, adjoint, estimate_norm, hermitian_part, ratio
 from pdle.dense.flow import Flow
 from pdle.dense.rounding import Jitter, rounding_error
+
+KEPT_ENTRIES = 50_000_000
+"""While a solution is checked, this many entries of its values are kept for the next trial."""
 
 Term = tuple[Matrix, Matrix, Matrix]
 """(U, S, V) stands for U S Vᴴ."""
@@ -117,20 +120,21 @@ def verified(
     Unless `between` is set, the formula is evaluated at the times alone.
     """
     solution = formula(equation, None)
+    size = max(len(equation.left.A), len(equation.right.A))
+    at = lru_cache(maxsize=KEPT_ENTRIES // size**2)(solution.at)
 
     @cache
     def norm(t: float) -> float:
-        return estimate_norm([solution.at(t)])
+        return estimate_norm([at(t)])
 
-    size = max(len(equation.left.A), len(equation.right.A))
-    few = len(times) <= 32 or len(times) * size <= 5000
+    few = len(times) <= 6 or len(times) * size <= 5000
     strict = times if few or not between else times[[0, -2, -1]]
     fastest = times[times > 0][0] * (1 if times[0] else 1e-6)
     while True:
         grid = np.union1d(check_times(times, fastest), strict) if between else times
         norms = np.array([norm(t) for t in grid])
         scales = promised_scales(grid, norms, floor, strict)
-        errors = _rounding(formula, equation, solution, grid, scales, tol)
+        errors = _rounding(formula, equation, at, grid, scales, tol)
         accuracy = Accuracy(grid, errors, scales, floor, monotone)
         found = np.array([accuracy.at(t, norm) for t in times])
         doubtful = np.setdiff1d(times[found > tol], strict)
@@ -142,7 +146,7 @@ def verified(
 def _rounding(
     formula: Formula,
     equation: DenseEquation,
-    solution: DenseSolution,
+    at: Callable[[float], Product],
     grid: Vector,
     scales: Vector,
     tol: float,
@@ -151,7 +155,7 @@ def _rounding(
 
     def deviation(shake: Jitter) -> Vector:
         twin = formula(equation.shaken(shake), shake)
-        distances = [estimate_norm([solution.at(t), twin.at(t, -1)]) for t in grid[finite]]
+        distances = [estimate_norm([at(t), twin.at(t, -1)]) for t in grid[finite]]
         return ratio(np.array(distances), scales[finite])
 
     errors = np.full(len(grid), np.inf)

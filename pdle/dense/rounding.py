@@ -36,4 +36,4 @@ def rounding_error(
         if not margin * tol < worst.max(initial=0) < 1e2 * tol:
             break
         worst = np.maximum(worst, deviation(jitter(seed)))
-    return 2 * worst + 2 * EPS
+    return 4 * worst + 2 * EPS

@@ -7,10 +7,11 @@ from typing import ClassVar
 import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
+from scipy.linalg import matrix_balance
 from slepc4py import SLEPc
 
 from pdle.algebraic.stability import no_steady_state
-from pdle.dense.arrays import EPS, Matrix, largest
+from pdle.dense.arrays import EPS, Matrix, Vector, largest
 from pdle.dense.eigen import Modes, by_modes, lapack_modes
 from pdle.dense.equation import DenseEquation, DenseSide, DenseSolution
 from pdle.dense.modal import Modal
@@ -80,8 +81,12 @@ def _slepc_modes(side: DenseSide, prefix: str) -> Modes:
     n, is_complex = len(side.A), any(map(np.iscomplexobj, matrices))
     if n < 3 or (is_complex and not PETSC_IS_COMPLEX):
         return lapack_modes(side)
-    if not side.hermitian:  # the QZ algorithm would not balance badly scaled unknowns
-        matrices = [side.standard(side.A[:, :0])[0]]
+    units = np.ones(n)
+    if not side.hermitian:  # SLEPc would not balance badly scaled unknowns
+        F, (units, _) = matrix_balance(
+            side.standard(side.A[:, :0])[0], permute=False, separate=True
+        )
+        matrices = [F]
     layout, problems = Layout.even(MPI.COMM_SELF, n), SLEPc.EPS.ProblemType
     with ExitStack() as cleanup:
         operators = [petsc_matrix(Sparse(sp.csr_array(K), layout)) for K in matrices]
@@ -101,10 +106,10 @@ def _slepc_modes(side: DenseSide, prefix: str) -> Modes:
                 f"SLEPc found {eps.getConverged()} of {n} eigenpairs, and spectral needs all; "
                 f"leave out the -{prefix}eps_ options"
             )
-        return _collect(eps, operators[0], side, real=side.hermitian and not is_complex)
+        return _collect(eps, operators[0], side, units, real=side.hermitian and not is_complex)
 
 
-def _collect(eps: SLEPc.EPS, like: object, side: DenseSide, real: bool) -> Modes:
+def _collect(eps: SLEPc.EPS, like: object, side: DenseSide, units: Vector, real: bool) -> Modes:
     n = len(side.A)
     x, y = like.createVecs()  # type: ignore[attr-defined]
     values = np.empty(n, complex)
@@ -113,6 +118,7 @@ def _collect(eps: SLEPc.EPS, like: object, side: DenseSide, real: bool) -> Modes
         values[i] = eps.getEigenpair(i, x, y)
         U[:, i] = x.array_r.real if real else x.array_r + 1j * y.array_r
     if not side.hermitian:
+        U *= units[:, None]
         return Modes(values, U / np.linalg.norm(U, axis=0))
     weighted = U if side.M is None else sp.csr_array(side.M) @ U
     U /= np.sqrt(np.einsum("ij,ij->j", U.conj(), weighted).real)

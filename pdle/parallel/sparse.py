@@ -64,6 +64,11 @@ class Sparse:
         return Sparse(sp.hstack(layout.comm.alltoall(parts)), layout)
 
     @cached_property
+    def moduli(self) -> "Sparse":
+        """The matrix of the moduli of the entries."""
+        return Sparse(abs(self.rows), self.layout)
+
+    @cached_property
     def row_sums(self) -> Vector:
         """The sum of the moduli in each local row. Not collective."""
         return np.asarray(abs(self.rows).sum(axis=1))

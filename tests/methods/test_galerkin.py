@@ -39,13 +39,20 @@ def test_an_unstable_system_has_finite_times_and_no_steady_state(name, shift):
 
 
 @pytest.mark.parametrize("mode", [[[2.0]], [[2.0, 300.0], [-300.0, 2.0]]], ids=["real", "pair"])
-def test_a_growing_mode_that_is_barely_excited_is_found(mode):
+@pytest.mark.parametrize("excitation", [1e-5, 1e-12])
+def test_a_growing_mode_that_is_barely_excited_is_never_missed(mode, excitation):
     stable = -sp.diags_array(np.geomspace(1, 1e4, 3100))
-    B, t = np.r_[1e-12, np.zeros(len(mode) - 1), np.ones(3100)], 16.0
+    B, t = np.r_[excitation, np.zeros(len(mode) - 1), np.ones(3100)], 16.0
     equation = pdle.Lyapunov(sp.block_diag([mode, stable]), B=B)
-    X = pdle.solve(equation, t, tol=1e-6)(t)
+    try:
+        solution = pdle.solve(equation, t, tol=1e-6)
+    except pdle.ConvergenceError as refusal:
+        # A basis holds B to ε‖B‖ only, which leaves too few digits of the weakest mode.
+        assert 1e-16 * np.linalg.norm(B) / excitation > 1e-6
+        solution = refusal.solution
+    X, allowed = solution(t), 2 * max(1e-6, solution.error_estimates[0])
     grown = np.trace(X.observe(np.eye(len(mode), len(B))))
-    assert grown == pytest.approx(1e-24 * math.expm1(4 * t) / 4, abs=2e-6 * X.norm())
+    assert grown == pytest.approx(excitation**2 * math.expm1(4 * t) / 4, abs=allowed * X.norm())
     with pytest.raises(pdle.InputError, match="steady state"):
         pdle.solve(equation, math.inf)
 
