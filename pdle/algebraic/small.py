@@ -11,7 +11,7 @@ from pdle.algebraic.survey import Survey
 from pdle.dense.accuracy import promised_scales
 from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, estimate_norm, frobenius, ratio
 from pdle.dense.doubling import Doubling
-from pdle.dense.modal import Modal
+from pdle.dense.modal import Modal, integral_of_exp
 from pdle.dense.rounding import Jitter, rounding_error
 
 
@@ -87,7 +87,23 @@ class SmallEquation:
         summands = [
             frobenius(self.cores[t] * lengths) if t in self.cores else 0 for t in self.checked
         ]
-        return missed + 8 * EPS * ratio(np.array(summands), self.scales)
+        return missed + self._hidden(missed) + 8 * EPS * ratio(np.array(summands), self.scales)
+
+    def _hidden(self, missed: float) -> Vector:
+        """Return what becomes of an error in the data that falls on the longest-lived mode."""
+        left, right = self.left, self.right
+        grows = left.rate + right.rate > 0
+        rate = left.rate + right.rate if grows else left.values.real.max() + right.values.real.max()
+        source, initial = self.norm(self.flow.C), self._floor
+        with np.errstate(all="ignore"):
+            spans = np.array([integral_of_exp(np.array([rate]), t)[0] for t in self.checked])
+            reach = np.nan_to_num(source * np.abs(spans)) + np.nan_to_num(
+                initial * np.exp(rate * self.checked)
+            )
+            gain = np.where(self.scales > 0, ratio(reach, self.scales), 0)
+        # X is a product, and in a Lyapunov equation the mode is as weak in the other factor.
+        gain = gain if grows and right is not left else np.sqrt(gain)
+        return gain * (2 * missed + 8 * EPS if grows else EPS)
 
     def change(self, old: "SmallEquation") -> Vector:
         """Return the distance to the solution on smaller spaces, at each checked time."""
