@@ -31,6 +31,11 @@ _SUBTYPE_OPTIONS = {
     "dirk": "ts_dirk_type",
     "ssp": "ts_ssp_type",
 }
+_NO_ESTIMATE = {
+    "rk": ("1fe", "2b", "3", "4"),
+    "rosw": ("theta1", "theta2"),
+    "arkimex": ("ars122", "prssp2", "bpr3", "ars443"),
+}
 # The other types are for other kinds of equation, and some crash on this one.
 _TYPES = (*_SUBTYPE_OPTIONS, "cn", "theta", "alpha", "beuler", "euler")
 
@@ -48,6 +53,14 @@ def chosen_type(integrator: str, prefix: str) -> str:
     if subtype and named not in _SUBTYPE_OPTIONS:
         raise InputError(f'the integrator "{named}" has no subtypes; leave out ":{subtype}"')
     return str(chosen)
+
+
+def has_estimate(integrator: str, kind: str, prefix: str) -> bool:
+    """Tell whether the scheme that will run can estimate the error of a step."""
+    if kind not in _NO_ESTIMATE:
+        return kind not in ("euler", "ssp")
+    own = integrator.removeprefix(f"{kind}:")
+    return PETSc.Options(prefix).getString(_SUBTYPE_OPTIONS[kind], own) not in _NO_ESTIMATE[kind]
 
 
 def options(integrator: str, kind: str, adaptive: bool) -> dict[str, object]:

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from pdle.dense.arrays import Matrix, Vector, largest
 from pdle.errors import ConvergenceError, InputError
-from pdle.methods.integrators import LOCAL_TO_GLOBAL, chosen_type, options
+from pdle.methods.integrators import LOCAL_TO_GLOBAL, chosen_type, has_estimate, options
 from pdle.methods.integrators import MATLAB_SOLVERS as MATLAB_SOLVERS
 from pdle.parallel.factorization import PETSC_IS_COMPLEX
 from pdle.parallel.startup import default_options
@@ -19,7 +19,6 @@ STABLE_REACH = 6.0
 """No explicit Runge–Kutta pair of TS is stable for h|λ| beyond this."""
 
 _EXPLICIT = ("rk", "euler", "ssp")
-_NOT_SUPPORTED = 56  # PETSC_ERR_SUP
 
 
 class Columns:
@@ -40,19 +39,16 @@ class Columns:
     ) -> Iterator[Matrix]:
         """Yield U at each of the ascending positive times, with its own absolute tolerance."""
         kind = chosen_type(integrator, prefix)
-        # Only a first step shows whether a subtype has the error estimate that adaptivity needs.
-        for adaptive in (False,) if kind in ("euler", "ssp") else (True, False):
-            try:
-                with default_options(prefix, options(integrator, kind, adaptive)):
-                    yield from self._run(times, atols, rtol, kind, prefix, adaptive)
-                return
-            except PETSc.Error as error:
-                if error.ierr != _NOT_SUPPORTED or not adaptive or self.steps:
-                    raise InputError(
-                        f'PETSc rejects the integrator "{integrator}" or a -{prefix}ts_ option '
-                        f"(error {error.ierr}); an integrator is a TS type with an optional "
-                        'subtype, such as "bdf:3" or "rk:5dp"'
-                    ) from None
+        adaptive = has_estimate(integrator, kind, prefix)
+        try:
+            with default_options(prefix, options(integrator, kind, adaptive)):
+                yield from self._run(times, atols, rtol, kind, prefix, adaptive)
+        except PETSc.Error as error:
+            raise InputError(
+                f'PETSc rejects the integrator "{integrator}" or a -{prefix}ts_ option (error '
+                f"{error.ierr}); an integrator is a TS type with an optional subtype, such as "
+                '"bdf:3" or "rk:5dp"'
+            ) from None
 
     def _run(
         self, times: Vector, atols: Vector, rtol: float, kind: str, prefix: str, adaptive: bool
