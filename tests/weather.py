@@ -13,7 +13,7 @@ class Weather:
     """Convection and diffusion on a square grid, with conductivities and a wind that change.
 
     A(t) = A₁(t) ⊗ M₂ + M₁ ⊗ A₂(t), so Φ is a Kronecker product of two small transition matrices.
-    SciPy's Radau method gives those, and Gauss panels that are graded towards s = t the integral.
+    SciPy's LSODA gives those, and Gauss panels that are graded towards s = t the integral.
     """
 
     def __init__(self, points):

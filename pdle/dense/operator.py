@@ -25,7 +25,7 @@ class SylvesterOperator:
     """
 
     def __init__(self, A: Any, B: Any) -> None:
-        self._A, self._B = _square(A, "A"), _square(B, "B")
+        self._A, self._B = checked_square(A, "A"), checked_square(B, "B")
         self._shape = len(self._A), len(self._B)
 
     def __repr__(self) -> str:
@@ -69,7 +69,7 @@ class SylvesterOperator:
                 f"eigenvalue {alpha:.6g} and B has {beta:.6g}, and rounding cannot tell a sum of "
                 'eigenvalues from zero; solve(..., method="dense") needs no inverse'
             )
-        return _finite(self._schur.inverse(X), "the inverse", "scale X down")
+        return checked_finite(self._schur.inverse(X), "the inverse", "scale X down")
 
     def exp(self, t: float, X: Any) -> Matrix:
         """Return e^{tS}(X) = e^{tA} X e^{tB}, for any real t."""
@@ -80,7 +80,7 @@ class SylvesterOperator:
         with np.errstate(all="ignore"):
             L, R = self._schur.exponentials(float(t))
             Y = adjoint(R.times(adjoint(L.times(X))))
-        return _finite(Y, f"the exponential at t = {float(t):g}", "take a shorter time")
+        return checked_finite(Y, f"the exponential at t = {float(t):g}", "take a shorter time")
 
     @cached_property
     def _bases(self) -> tuple[Eigenbasis, Eigenbasis]:
@@ -124,14 +124,14 @@ def _array(value: Any, name: str) -> Matrix:
     return array.astype(complex if array.dtype.kind == "c" else float)
 
 
-def _square(value: Any, name: str) -> Matrix:
+def checked_square(value: Any, name: str) -> Matrix:
     A = _array(value, name)
     if A.ndim != 2 or A.shape[0] != A.shape[1] or not A.size:
         raise InputError(f"{name} must be a square matrix, but it has the shape {A.shape}")
     return A
 
 
-def _finite(Y: Matrix, what: str, remedy: str) -> Matrix:
+def checked_finite(Y: Matrix, what: str, remedy: str) -> Matrix:
     if not np.isfinite(Y).all():
         raise InputError(f"{what} overflows double precision; {remedy}")
     return Y

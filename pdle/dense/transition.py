@@ -9,7 +9,7 @@ import numpy as np
 from pdle.dense.arrays import Matrix, frobenius
 from pdle.dense.collocation import Instant
 from pdle.dense.doubling import Doubling
-from pdle.dense.operator import _finite, _square
+from pdle.dense.operator import checked_finite, checked_square
 from pdle.dense.panels import MOST_PANELS, Crossing, Leg, stages_for
 from pdle.errors import ConvergenceError, InputError
 
@@ -35,7 +35,7 @@ def transition_matrix(A: Any, t: float, t0: float = 0.0) -> Matrix:
     else:
         first = _value(A, t0)
         Phi = _forwards(lambda s: sign * _value(A, sign * s, first), first, sign * t0, sign * t)
-    return _finite(Phi, f"Φ({t:g}, {t0:g})", "take a shorter time")
+    return checked_finite(Phi, f"Φ({t:g}, {t0:g})", "take a shorter time")
 
 
 def _forwards(A: Callable[[float], Matrix], first: Matrix, t0: float, t: float) -> Matrix:
@@ -92,4 +92,4 @@ def _small(value: Any, name: str, most: int) -> Matrix:
             f"{name} has the shape {value.shape}, and its transition matrix, which is full, may "
             f"have {most} rows; for Φ X0 Φᴴ of a large system, solve Lyapunov(A, X0=X0)"
         )
-    return _square(value, name)
+    return checked_square(value, name)

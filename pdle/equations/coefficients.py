@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 from mpi4py import MPI
-from petsc4py import PETSc
 from scipy.sparse.linalg import LinearOperator
 
 from pdle.equations.equation import Side, checked_instant
@@ -14,7 +13,8 @@ from pdle.errors import InputError
 from pdle.parallel import inputs
 from pdle.parallel.collective import require_same, together
 from pdle.parallel.lowrank import LowRank
-from pdle.parallel.sparse import Sparse
+from pdle.parallel.matrixfree import Square
+from pdle.parallel.startup import is_petsc
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -82,7 +82,7 @@ class Coefficients:
         A = self.read(names[0], lambda value: inputs.square(value, names[0], comm, None))
         M = self.read(names[1], lambda value: Side.of(A.first, value, comm, names).M)
 
-        def joined(A: Sparse, M: Sparse) -> Side:
+        def joined(A: Square, M: Square) -> Side:
             if A.layout != M.layout:
                 A = inputs.square(A, names[0], comm, (names[1], M.layout))
             return Side(A, M, names)
@@ -95,7 +95,7 @@ class Coefficients:
 
 def is_function(value: Any) -> bool:
     """Tell whether `value` is a function of t. A `Mat` and a `LinearOperator` can be called too."""
-    return callable(value) and not isinstance(value, PETSc.Object | LinearOperator)
+    return callable(value) and not (is_petsc(value, "Object") or isinstance(value, LinearOperator))
 
 
 def _call(function: Callable[[float], Any], name: str, t: float, comm: MPI.Intracomm) -> Any:
@@ -119,7 +119,7 @@ def _home(value: Any) -> MPI.Intracomm | None:
     """Return the communicator of a distributed value. Not collective."""
     if isinstance(value, list | tuple) and value:
         value = value[0]
-    if isinstance(value, PETSc.Mat | PETSc.Vec):
+    if is_petsc(value, "Mat", "Vec"):
         return value.comm.tompi4py() if value else None
     return getattr(getattr(value, "layout", None), "comm", None)
 
@@ -134,5 +134,5 @@ def _home_of_results(functions: dict[str, Any], t0: Any) -> MPI.Intracomm | None
     for function in functions.values():
         with suppress(Exception):
             homes.append(_home(function(float(t0))))
-    world = PETSc.COMM_WORLD.tompi4py()
+    world = MPI.COMM_WORLD
     return next((home for home in homes if home and home.Compare(world) > MPI.CONGRUENT), None)

@@ -19,6 +19,7 @@ from pdle.parallel.block import Basis
 from pdle.parallel.collective import require_same
 from pdle.parallel.layout import Layout
 from pdle.parallel.lowrank import LowRank
+from pdle.parallel.matrixfree import Square
 from pdle.parallel.pencil import Pencil
 from pdle.parallel.sparse import Sparse
 from pdle.parallel.startup import one_thread
@@ -29,8 +30,8 @@ from pdle.parallel.tracker import Tracker
 class Side:
     """The matrices of M x' = A x that act on one side of X, and what messages call them."""
 
-    A: Sparse
-    M: Sparse
+    A: Square
+    M: Square
     names: tuple[str, str] = ("A", "M")
 
     @classmethod
@@ -57,9 +58,9 @@ class Side:
 
     @property
     def lone_rows(self) -> Vector:
-        """Which local rows have a diagonal entry in A or M, and no other. Not collective."""
-        a, m = (K.rows.diagonal(self.layout.mine.start) != 0 for K in (self.A, self.M))
-        return (np.diff(self.A.rows.indptr) == a) & (np.diff(self.M.rows.indptr) == m) & (a | m)
+        """Which local rows have a diagonal entry in A or M, and no other. Collective."""
+        (lone_a, a), (lone_m, m) = self.A.lone_rows(), self.M.lone_rows()
+        return lone_a & lone_m & (a | m)
 
     def with_rows_fixed(self, loaded: Vector) -> "Side":
         """Return the side with its Dirichlet rows cut loose and made stable. Collective.
@@ -75,15 +76,8 @@ class Side:
         free = ~fixed & (M.row_sums > 0)
         mass = 1.0 if M.is_identity else layout.max(M.row_sums[free].max(initial=0)) or 1.0
         rate = layout.max((A.row_sums[free] / M.row_sums[free]).max(initial=0)) or 1.0
-
-        def replaced(K: Sparse, entry: float) -> Sparse:
-            for _ in ("rows", "columns"):
-                K = Sparse(K.rows.multiply(~fixed[:, None]), layout).H
-            return Sparse(K.rows + Sparse.diagonal(entry * fixed, layout).rows, layout)
-
-        return Side(
-            replaced(A, -rate * mass), M if M.is_identity else replaced(M, mass), self.names
-        )
+        M = M if M.is_identity else M.decoupled(fixed, mass)
+        return Side(A.decoupled(fixed, -rate * mass), M, self.names)
 
 
 class Changes(Protocol):

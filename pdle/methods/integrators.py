@@ -2,9 +2,8 @@
 
 from collections.abc import Mapping
 
-from petsc4py import PETSc
-
 from pdle.errors import InputError
+from pdle.parallel.startup import PETSc
 
 MATLAB_SOLVERS: Mapping[str, str] = {
     "ode45": "rk:5dp",

@@ -24,7 +24,7 @@ from pdle.errors import ConvergenceError, InputError
 from pdle.methods.bdf import BDF
 from pdle.methods.columnwise import Columnwise
 from pdle.methods.dense import Dense, solve_dense
-from pdle.methods.galerkin import Galerkin
+from pdle.methods.galerkin import DENSE_IS_FASTER, Galerkin
 from pdle.methods.spectral import Spectral
 from pdle.methods.split import Split
 from pdle.methods.task import Task
@@ -46,9 +46,6 @@ METHODS: Mapping[str, type[Method]] = {
     "taylor": Taylor,
     "bdf": BDF,
 }
-
-DENSE_IS_FASTER = 200
-"""Up to this size the default is to solve an equation whole."""
 
 
 @one_thread

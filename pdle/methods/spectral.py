@@ -2,13 +2,12 @@
 
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 from scipy.linalg import matrix_balance
-from slepc4py import SLEPc
 
 from pdle.algebraic.stability import no_steady_state
 from pdle.dense.arrays import EPS, Matrix, Vector, largest
@@ -20,9 +19,10 @@ from pdle.equations.solution import Trajectory
 from pdle.errors import InputError
 from pdle.methods.task import Task
 from pdle.methods.whole import MOST_UNKNOWNS, gathered, require_small, solve_whole
-from pdle.parallel.factorization import PETSC_IS_COMPLEX, petsc_matrix
+from pdle.parallel.factorization import petsc_matrix
 from pdle.parallel.layout import Layout
 from pdle.parallel.sparse import Sparse
+from pdle.parallel.startup import petsc_is_complex
 
 MOST_HERMITIAN_UNKNOWNS = 6000
 """The largest Hermitian pencil of which all eigenpairs are computed."""
@@ -79,7 +79,7 @@ def _slepc_modes(side: DenseSide, prefix: str) -> Modes:
     """Return all eigenpairs of a side, on this rank alone."""
     matrices = [side.A] if side.M is None else [side.A, side.M]
     n, is_complex = len(side.A), any(map(np.iscomplexobj, matrices))
-    if n < 3 or (is_complex and not PETSC_IS_COMPLEX):
+    if n < 3 or (is_complex and not petsc_is_complex()):
         return lapack_modes(side)
     units = np.ones(n)
     if not side.hermitian:  # SLEPc would not balance badly scaled unknowns
@@ -87,6 +87,8 @@ def _slepc_modes(side: DenseSide, prefix: str) -> Modes:
             side.standard(side.A[:, :0])[0], permute=False, separate=True
         )
         matrices = [F]
+    from slepc4py import SLEPc  # not above, for that would start PETSc
+
     layout, problems = Layout.even(MPI.COMM_SELF, n), SLEPc.EPS.ProblemType
     with ExitStack() as cleanup:
         operators = [petsc_matrix(Sparse(sp.csr_array(K), layout)) for K in matrices]
@@ -109,9 +111,9 @@ def _slepc_modes(side: DenseSide, prefix: str) -> Modes:
         return _collect(eps, operators[0], side, units, real=side.hermitian and not is_complex)
 
 
-def _collect(eps: SLEPc.EPS, like: object, side: DenseSide, units: Vector, real: bool) -> Modes:
+def _collect(eps: Any, like: Any, side: DenseSide, units: Vector, real: bool) -> Modes:
     n = len(side.A)
-    x, y = like.createVecs()  # type: ignore[attr-defined]
+    x, y = like.createVecs()
     values = np.empty(n, complex)
     U: Matrix = np.empty((n, n), float if real else complex, order="F")
     for i in range(n):

@@ -6,14 +6,12 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-from petsc4py import PETSc
 
 from pdle.dense.arrays import Matrix, Vector, largest
 from pdle.errors import ConvergenceError, InputError
 from pdle.methods.integrators import LOCAL_TO_GLOBAL, chosen_type, has_estimate, options
 from pdle.methods.integrators import MATLAB_SOLVERS as MATLAB_SOLVERS
-from pdle.parallel.factorization import PETSC_IS_COMPLEX
-from pdle.parallel.startup import default_options
+from pdle.parallel.startup import PETSc, default_options, petsc_is_complex
 
 STABLE_REACH = 6.0
 """No explicit Runge–Kutta pair of TS is stable for h|λ| beyond this."""
@@ -130,11 +128,11 @@ class Columns:
             last, count = u.array_r.copy(), 2 * count
 
     def _flat(self, U: Matrix) -> Vector:
-        return U.reshape(-1) if PETSC_IS_COMPLEX else U.reshape(-1).view(float)
+        return U.reshape(-1) if petsc_is_complex() else U.reshape(-1).view(float)
 
     def _read(self, vector: Any) -> Matrix:
         entries = vector.array_r
-        if PETSC_IS_COMPLEX:
+        if petsc_is_complex():
             return (entries if np.iscomplexobj(self.F) else entries.real).reshape(self.F.shape)
         return entries.view(self.F.dtype).reshape(self.F.shape)
 

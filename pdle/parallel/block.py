@@ -4,12 +4,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 
 from pdle.dense.arrays import Matrix, adjoint, gram_root, hermitian_part
 from pdle.errors import InputError
 from pdle.parallel.collective import decide
 from pdle.parallel.layout import Layout
+from pdle.parallel.startup import PETSc
 
 _ROWS_AT_ONCE = 8192
 

@@ -6,14 +6,11 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from petsc4py import PETSc
 
 from pdle.dense.arrays import Matrix
 from pdle.errors import Error, InputError
 from pdle.parallel.sparse import Sparse
-from pdle.parallel.startup import default_options
-
-PETSC_IS_COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
+from pdle.parallel.startup import PETSc, default_options, petsc_is_complex
 
 _PACKAGE_OPTIONS: dict[str, dict[str, object]] = {
     # Supernodes factorise fastest, but a few right-hand sides solve up to five times faster with
@@ -44,7 +41,7 @@ class Factorization:
         self._prefix = prefix
         self._is_complex = K.dtype.kind == "c"
         # Few packages factorise a complex Hermitian matrix, but its real form is symmetric.
-        self._doubled = self._is_complex and (hermitian or not PETSC_IS_COMPLEX)
+        self._doubled = self._is_complex and (hermitian or not petsc_is_complex())
         self._matrix = petsc_matrix(real_form(K) if self._doubled else K)
         self._pc: Any = None
         self._factor: Any = None

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from pdle.dense.arrays import Matrix
 from pdle.errors import InputError
@@ -18,7 +17,7 @@ from pdle.parallel.matrixfree import MatrixFree, Operator, Square
 from pdle.parallel.memory import require_memory
 from pdle.parallel.operators import is_matrix_free, own_layout, wrapped
 from pdle.parallel.sparse import Sparse
-from pdle.parallel.startup import communicator
+from pdle.parallel.startup import PETSc, communicator, is_petsc
 
 Whole = Any
 """A NumPy array or a SciPy CSR array, of doubles."""
@@ -35,7 +34,7 @@ def home(comm: Any, **named: Any) -> MPI.Intracomm:
             value = value[0]
         elif isinstance(value, MatrixFree):
             value = value.operator
-        if isinstance(value, PETSc.Mat | PETSc.Vec):
+        if is_petsc(value, "Mat", "Vec"):
             if not value:
                 raise InputError(f"{name} is a PETSc object that was destroyed or never created")
             homes[name] = communicator(value.comm)
@@ -56,8 +55,10 @@ def home(comm: Any, **named: Any) -> MPI.Intracomm:
 def is_distributed(value: Any) -> bool:
     """Tell whether each rank holds only some rows of `value`. Not collective."""
     if isinstance(value, list | tuple):
-        return bool(value) and all(isinstance(item, PETSc.Vec) for item in value)
-    return isinstance(value, PETSc.Mat | PETSc.Vec | Block | Sparse) and not is_matrix_free(value)
+        return bool(value) and all(is_petsc(item, "Vec") for item in value)
+    return isinstance(value, Block | Sparse) or (
+        is_petsc(value, "Mat", "Vec") and not is_matrix_free(value)
+    )
 
 
 def whole(value: Any, name: str, comm: MPI.Intracomm) -> Whole:
@@ -175,7 +176,7 @@ def _is_long(value: Any) -> bool:
     """Tell whether `value` is one or more distributed vectors, each of which is a row of C."""
     if isinstance(value, Block):
         return len(value.shape) == 1
-    return is_distributed(value) and isinstance(value, PETSc.Vec | list | tuple)
+    return is_distributed(value) and (is_petsc(value, "Vec") or isinstance(value, list | tuple))
 
 
 def _rows(value: Any, name: str, comm: MPI.Intracomm) -> tuple[Whole, Layout]:
@@ -187,9 +188,9 @@ def _rows(value: Any, name: str, comm: MPI.Intracomm) -> tuple[Whole, Layout]:
 
 
 def _distributed(value: Any, name: str, comm: MPI.Intracomm) -> tuple[Whole, Layout]:
-    if isinstance(value, PETSc.Mat):
+    if is_petsc(value, "Mat"):
         rows = _petsc_rows(value, name)
-    elif isinstance(value, PETSc.Vec):
+    elif is_petsc(value, "Vec"):
         rows = value.array_r.copy()
     elif isinstance(value, list | tuple):
         if len({tuple(vector.getOwnershipRanges()) for vector in value}) > 1:

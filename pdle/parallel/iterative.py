@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from petsc4py import PETSc
 
 from pdle.dense.arrays import Matrix, largest
 from pdle.errors import ConvergenceError, InputError
@@ -13,7 +12,7 @@ from pdle.parallel.factorization import interleaved, petsc_matrix, real_form
 from pdle.parallel.matrixfree import Operator, Square, combination
 from pdle.parallel.shifted import MASS
 from pdle.parallel.sparse import Sparse
-from pdle.parallel.startup import default_options
+from pdle.parallel.startup import PETSc, default_options
 from pdle.parallel.tracker import Tracker
 
 MOST_KEPT = 10
@@ -192,10 +191,7 @@ class Krylov:
     def _configure(self, kind: str) -> None:
         options = {"ksp_type": kind, "ksp_max_it": 10_000, "ksp_divtol": 1e12, **self._pc_options}
         if kind == "gmres":
-            options |= {
-                "ksp_gmres_restart": 100,
-                "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
-            }
+            options["ksp_gmres_restart"] = 100
         with default_options(self._prefix, options):
             try:
                 self._ksp.setFromOptions()

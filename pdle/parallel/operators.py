@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
 from scipy.sparse.linalg import LinearOperator
 
 from pdle.dense.arrays import Matrix, largest
@@ -13,11 +12,12 @@ from pdle.parallel.collective import require_same, together
 from pdle.parallel.layout import Layout
 from pdle.parallel.matrixfree import Action, Operator
 from pdle.parallel.sparse import Sparse
+from pdle.parallel.startup import PETSc, is_petsc
 
 
 def is_matrix_free(value: Any) -> bool:
     """Tell whether `value` is an operator that has no entries to read. Not collective."""
-    if isinstance(value, PETSc.Mat):
+    if is_petsc(value, "Mat"):
         return bool(value.getType()) and not any(
             kind in value.getType() for kind in ("aij", "dense", "sell", "nest", "diagonal")
         )
@@ -26,7 +26,7 @@ def is_matrix_free(value: Any) -> bool:
 
 def own_layout(value: Any, comm: MPI.Intracomm) -> tuple[tuple[int, int], Layout]:
     """Return the shape of an operator, and the layout of its rows."""
-    if isinstance(value, PETSc.Mat):
+    if is_petsc(value, "Mat"):
         return value.getSize(), Layout(comm, tuple(map(int, value.getOwnershipRanges())))
     require_same(comm, "a LinearOperator's shape", tuple(map(int, value.shape)))
     return value.shape, Layout.even(comm, value.shape[0])
@@ -34,7 +34,7 @@ def own_layout(value: Any, comm: MPI.Intracomm) -> tuple[tuple[int, int], Layout
 
 def wrapped(value: Any, name: str, layout: Layout, approximation: Sparse | None) -> Operator:
     """Return a square operator that acts on arrays in `layout`."""
-    act = _shell_action if isinstance(value, PETSc.Mat) else _scipy_action
+    act = _shell_action if is_petsc(value, "Mat") else _scipy_action
     forward, backward = (act(value, name, layout, adjoint) for adjoint in (False, True))
     # What an operator declares says little: a complex PETSc holds real data as complex too.
     is_real = layout.all(not forward(layout.random(1, seed=5)).imag.any())

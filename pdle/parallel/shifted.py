@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 
 import numpy as np
-from petsc4py import PETSc
 
 from pdle.dense.arrays import Matrix
 from pdle.parallel.collective import together
 from pdle.parallel.factorization import Factorization
 from pdle.parallel.sparse import Sparse
+from pdle.parallel.startup import PETSc
 from pdle.parallel.teams import Teams
 from pdle.parallel.tracker import Tracker
 

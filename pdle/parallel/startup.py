@@ -1,13 +1,14 @@
 """PETSc, the communicator and the BLAS threads, taken without disturbing the host program."""
 
 import os
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache, wraps
+from importlib import import_module
 from typing import Any, ParamSpec, TypeVar
 
 from mpi4py import MPI
-from petsc4py import PETSc
 from threadpoolctl import ThreadpoolController
 
 from pdle.errors import InputError
@@ -18,6 +19,27 @@ T = TypeVar("T")
 _duplicates: dict[tuple[int, ...], MPI.Intracomm] = {}
 
 
+class _Deferred:
+    """The module `petsc4py.PETSc`, which is not imported before it is used: that starts PETSc."""
+
+    def __getattr__(self, name: str) -> Any:
+        _start(MPI.COMM_WORLD)
+        return getattr(import_module("petsc4py.PETSc"), name)
+
+
+PETSc: Any = _Deferred()
+
+
+def is_petsc(value: Any, *classes: str) -> bool:
+    """Tell whether `value` is of one of these PETSc classes, without starting PETSc."""
+    return _is_started() and isinstance(value, tuple(getattr(PETSc, name) for name in classes))
+
+
+def petsc_is_complex() -> bool:
+    """Tell whether PETSc was built with complex numbers."""
+    return bool(PETSc.ScalarType(0).dtype.kind == "c")
+
+
 def communicator(comm: Any) -> MPI.Intracomm:
     """Return pdle's own communicator for the ranks of `comm`, or of the world. Collective.
 
@@ -26,8 +48,8 @@ def communicator(comm: Any) -> MPI.Intracomm:
     ranks in the same order always give the same object.
     """
     if comm is None:
-        comm = PETSc.COMM_WORLD
-    if isinstance(comm, PETSc.Comm):
+        comm = MPI.COMM_WORLD
+    if is_petsc(comm, "Comm"):
         comm = comm.tompi4py()
     if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
         raise InputError(
@@ -38,8 +60,24 @@ def communicator(comm: Any) -> MPI.Intracomm:
     group.Free()
     world.Free()
     if ranks not in _duplicates:
-        _duplicates[ranks] = MPI.COMM_SELF if len(ranks) == 1 else comm.Dup()
+        own = _duplicates[ranks] = MPI.COMM_SELF if len(ranks) == 1 else comm.Dup()
+        # Starting PETSc on the world takes all of its ranks, and some may never call pdle.
+        everyone = len(ranks) == MPI.COMM_WORLD.size and not own.allreduce(_is_started(), MPI.LOR)
+        _start(MPI.COMM_WORLD if everyone else MPI.COMM_SELF)
     return _duplicates[ranks]
+
+
+def _is_started() -> bool:
+    return "petsc4py.PETSc" in sys.modules
+
+
+def _start(comm: MPI.Intracomm) -> None:
+    """Start PETSc unless the host has, and leave the host its signal handlers."""
+    if not _is_started():
+        import petsc4py
+
+        petsc4py.init(["pdle", "-no_signal_handler"], comm=comm)
+        PETSc.Options().delValue("no_signal_handler")
 
 
 @contextmanager

@@ -1,12 +1,12 @@
 """The choice between factorising and iterating, made before any factorisation. Collective."""
 
 import numpy as np
-from petsc4py import PETSc
 
 from pdle.errors import InputError
 from pdle.parallel.matrixfree import Square
 from pdle.parallel.memory import memory_per_rank
 from pdle.parallel.sparse import Sparse
+from pdle.parallel.startup import PETSc
 
 ALWAYS_DIRECT = 20_000
 """Up to this size a factorisation is quick, or at least fits, whatever its fill."""

@@ -8,9 +8,9 @@ from functools import cache
 from typing import Any, Protocol
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from pdle.parallel.collective import together
+from pdle.parallel.startup import PETSc
 
 
 @dataclass(frozen=True)

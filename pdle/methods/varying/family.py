@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from pdle.dense.arrays import EPS, Matrix, Vector, largest
 from pdle.errors import ConvergenceError
 from pdle.parallel.layout import Layout
+from pdle.parallel.matrixfree import Square
 from pdle.parallel.sparse import Sparse
 
 
@@ -48,7 +49,7 @@ class Family:
 
     MOST_TERMS = 200
 
-    def __init__(self, first: Sparse) -> None:
+    def __init__(self, first: Square) -> None:
         self._layout = first.layout
         # In these units every row counts alike.
         self._units = np.where(first.row_sums > 0, first.row_sums, 1.0)
@@ -57,9 +58,10 @@ class Family:
         self._last: tuple[Sparse | None, Vector] = None, np.zeros(0)
         self._projected = np.zeros((0, 0, 0))
 
-    def coordinates(self, K: Sparse) -> Vector:
+    def coordinates(self, K: Square) -> Vector:
         """Return the coordinates of one value."""
         if K is not self._last[0]:
+            assert isinstance(K, Sparse)  # an equation that varies refuses matrix-free operators
             entries, n = K.rows.tocoo(), self._layout.n
             places = entries.row.astype(np.int64) * n + entries.col
             index = self._include(places)
