@@ -1,0 +1,45 @@
+"""The manual's samples run as they stand, and its links lead somewhere."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+pytestmark = pytest.mark.serial
+
+
+def samples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if samples(page)], ids=lambda p: p.name)
+def test_the_samples_run(page, launch, tmp_path):
+    script = tmp_path / "samples.py"
+    script.write_text("\n".join(samples(page)))
+    run = launch(1, script, cwd=tmp_path)
+    assert run.returncode == 0, run.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_the_links_lead_somewhere(page):
+    for link in re.findall(r"\]\((?!https?:)([^)\s]+)\)", page.read_text()):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        assert target.exists(), link
+        assert not anchor or anchor in anchors(target), link
+
+
+def test_the_first_example_draws_its_picture(launch, tmp_path):
+    run = launch(2, ROOT / "examples" / "gramian.py", cwd=tmp_path)
+    assert run.returncode == 0, run.stderr
+    traces = [float(trace) for trace in re.findall(r"trace (\S+)", run.stdout)]
+    assert len(traces) == 3 and traces == sorted(traces)
+    assert (tmp_path / "gramian.png").read_bytes().startswith(b"\x89PNG")
