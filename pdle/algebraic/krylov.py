@@ -6,8 +6,9 @@ from typing import ClassVar
 
 import numpy as np
 
+from pdle.algebraic.arm import Arm
 from pdle.algebraic.convergence import MOST_SWEEPS, is_stagnant
-from pdle.algebraic.projection import Arm, Projection
+from pdle.algebraic.projection import Projection
 from pdle.algebraic.steady import (
     factored_steady_state,
     raw_steady_state,

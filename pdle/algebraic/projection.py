@@ -1,54 +1,31 @@
 """Galerkin projection on rational Krylov spaces that grow where the error is."""
 
-from dataclasses import dataclass, field, replace
+from collections import ChainMap
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pdle.algebraic.metric import best_metric
+from pdle.algebraic.arm import Arm
 from pdle.algebraic.ritz import Ritz
 from pdle.algebraic.small import SmallEquation
-from pdle.algebraic.space import Space
 from pdle.algebraic.stability import growth_rates, no_steady_state
-from pdle.algebraic.survey import NEGLIGIBLE, PATIENCE, Survey, Sweep
+from pdle.algebraic.survey import Survey, Sweep
 from pdle.dense.accuracy import Accuracy, check_times
-from pdle.dense.arrays import Matrix, Vector, adjoint
+from pdle.dense.arrays import Vector, adjoint
 from pdle.equations.equation import Equation
 from pdle.equations.solution import Trajectory
-from pdle.parallel.block import Block
 from pdle.parallel.collective import decide
 from pdle.parallel.memory import machine_memory
-from pdle.parallel.pencil import EXACT, Pencil
+from pdle.parallel.pencil import Pencil
 from pdle.parallel.tracker import State
 
 MOST_COLUMNS = {True: 4000, False: 1600}
 """The largest space for a Hermitian pencil and for another, whose small equation costs more."""
 
-DEFLATION = 1e-11
-"""A correction that leaves the space by less than this share of its length adds nothing."""
-
-PIVOT = 1e-2
-"""One that the sweep's other poles supply but for this share waits for a later residual."""
-
 WHOLE_SIDE = 200
 """A side of a Sylvester equation that is no larger than this is not reduced."""
 
-
-@dataclass
-class Arm:
-    """The space of one side, and what its sweeps have learnt."""
-
-    space: Space
-    states: Matrix
-    hermitian: bool
-    rate: float
-    responses: dict[complex, float] = field(default_factory=dict)
-    corrections: list[Matrix] = field(default_factory=list)
-    shifts: list[complex] = field(default_factory=list)  # those of the last sweep
-
-    def known_poles(self) -> dict[complex, complex]:
-        """Return the shifts that the pencil is ready for, by their offsets from the rate."""
-        shifts = (shift for shift in self.space.pencil.shifts if shift.real > self.rate)
-        return {complex(shift - self.rate): shift for shift in shifts}
+_SIDES = ("left", "right")
 
 
 @dataclass(frozen=True)
@@ -84,9 +61,8 @@ class Projection:
         self._fastest = pencils[0].rate + pencils[1].rate or self._margin
         self._floor, self._monotone = equation.start.norm(), equation.is_monotone
         self._weights = equation.forcing.core.diagonal(), equation.start.core.diagonal()
-        self._strict = np.unique(
-            [times[0], times[np.isfinite(times)].max(initial=times[0]), times[-1]]
-        )
+        last_finite = times[np.isfinite(times)].max(initial=times[0])
+        self._strict = np.unique([times[0], last_finite, times[-1]])
         self._stable = stable
         rates = (0.0, 0.0) if stable else growth_rates(*pencils, times[-1])
         self._require_steady_state(rates)
@@ -95,8 +71,7 @@ class Projection:
         self.arms = []
         for pencil, rate, (G, Z) in zip(dict.fromkeys(pencils), rates, factors, strict=False):
             states = np.hstack([pencil.solve_mass(G.local), Z.local])
-            space = Space(pencil, states, equation.dtype, best_metric(pencil, rate, self._margin))
-            self.arms.append(Arm(space, states, pencil.is_hermitian, rate))
+            self.arms.append(Arm(pencil, states, equation.dtype, rate, self._margin))
         self._small: SmallEquation | None = None  # these four live on rank 0
         self._coarser: SmallEquation | None = None
         self._last: tuple[SmallEquation, float] | None = None
@@ -126,43 +101,26 @@ class Projection:
     def seed(self) -> None:
         """Put the data in the spaces, and the slowest modes that they excite."""
         for arm in self.arms:
-            space, layout, pencil = arm.space, arm.space.layout, arm.space.pencil
+            layout = arm.space.layout
             if len(self.arms) == 2 and layout.n <= WHOLE_SIDE:
-                space.extend(np.eye(layout.n)[layout.mine], 1e-14)
-            space.extend(arm.states, 1e-14)
-            slowest = pencil.solve([arm.rate + self._margin], [pencil.M @ arm.states[:, :48]])
-            space.extend(slowest[0], 1e-8)
-            if self._margin:
-                arm.responses[self._margin] = 1 / self._margin
+                arm.space.extend(np.eye(layout.n)[layout.mine], 1e-14)
+            arm.seed()
 
     def offer(self, stage: str) -> None:
         """Let a checkpoint save the spaces, under the name of a stage."""
 
         def state() -> State:
-            saved: State = {}
-            for side, arm in enumerate(self.arms):
-                blocks = [arm.space.V, *arm.corrections]
-                saved |= {
-                    f"block{side}_{i}": Block(X, arm.space.layout) for i, X in enumerate(blocks)
-                }
-                saved[f"responses{side}"] = np.array(list(arm.responses.items()), complex).reshape(
-                    -1, 2
-                )
-            return saved
+            parts = (arm.state(name) for arm, name in zip(self.arms, _SIDES, strict=False))
+            return dict(ChainMap(*parts))
 
         self.tracker.offer(stage, state)
 
     def resume(self, stage: str) -> bool:
-        """Take up the spaces that a checkpoint holds for a stage, and tell whether there were any."""
-        saved = self.tracker.resume(stage)
-        if saved is None:
-            return False
-        for side, arm in enumerate(self.arms):
-            blocks = [saved[name] for name in sorted(saved) if name.startswith(f"block{side}")]
-            V, *arm.corrections = (arm.space.layout.adopt(X.local, X.layout) for X in blocks)
-            arm.space.load(V)
-            arm.responses = {complex(pole): float(r.real) for pole, r in saved[f"responses{side}"]}
-        return True
+        """Take up the spaces that a checkpoint holds for a stage, and tell whether it has any."""
+        if (state := self.tracker.resume(stage)) is not None:
+            for arm, name in zip(self.arms, _SIDES, strict=False):
+                arm.restore(state, name)
+        return state is not None
 
     def reduce(self) -> None:
         """Set up the projected equation for the present spaces."""
@@ -188,7 +146,7 @@ class Projection:
         with self.tracker.phase("small problem"):
             sweeps = decide(self.comm, lambda: self._plan(tol))
         for arm, sweep in zip(self.arms, sweeps, strict=True):
-            arm.corrections = [] if sweep is None else self._corrections(arm, sweep, tol)
+            arm.correct(sweep, tol)
 
     def assess(self, tol: float) -> Assessment:
         """Reduce and correct, and return the error that this shows in the present spaces."""
@@ -199,20 +157,7 @@ class Projection:
 
     def grow(self) -> bool:
         """Extend the spaces as the last assessment found best, and tell whether they grew."""
-        before = [arm.space.dimension for arm in self.arms]
-        for arm, k in zip(self.arms, before, strict=True):
-            space = arm.space
-            if not arm.corrections:
-                continue
-            W, arm.corrections = np.ascontiguousarray(np.hstack(arm.corrections)), []
-            grown = space.extend(W, DEFLATION, PIVOT)
-            # The small equation of a nonsymmetric pencil costs more than many solves.
-            while grown and not arm.hermitian and space.dimension < k + k // 6 - 8:
-                R = space.continuation(min(arm.states.shape[1], 4))
-                grown = space.extend(
-                    np.hstack(space.pencil.solve(arm.shifts, [R] * len(arm.shifts))), 1e-6
-                )
-        return before != [arm.space.dimension for arm in self.arms]
+        return sum(arm.grow() for arm in self.arms) > 0
 
     def polish(self) -> None:
         """Sort the bases from fast to slow and project again, to lessen the rounding errors.
@@ -239,7 +184,7 @@ class Projection:
         self._strict = np.union1d(self._strict, new)
         return bool(new.size)
 
-    def trajectory(self, accuracy: Accuracy, errors: Vector) -> Trajectory:
+    def trajectory(self, accuracy: Accuracy | None, errors: Vector) -> Trajectory:
         """Return the result of the last assessment. That ends this projection's use."""
         flow = decide(self.comm, lambda: replace(self.small.flow))  # without its caches
         mixes = decide(self.comm, lambda: (self.small.left.mix, self.small.right.mix))
@@ -264,37 +209,8 @@ class Projection:
         for arm, survey in zip(self.arms, self._surveys, strict=True):
             # Only in a Hermitian pencil is a fast part of the residual sure to die out fast.
             gains = survey.gains(arm.responses if arm.hermitian else {})
-            sweeps.append(survey.sweep(list(arm.known_poles()), gains, tol, arm.states.shape[1]))
+            sweeps.append(survey.sweep(list(arm.known_poles), gains, tol, arm.states.shape[1]))
         return sweeps
-
-    def _corrections(self, arm: Arm, sweep: Sweep, tol: float) -> list[Matrix]:
-        """Return the solutions that matter, and note by how much each pole shrinks a residual."""
-        space, shifts = arm.space, arm.known_poles()
-        with self.tracker.phase("residual"):
-            R = space.residual(sweep.G, sweep.HG)
-            residuals = [(mix.T @ R.T).T for mix in sweep.mixes]
-        if space.dtype.kind != "c":
-            residuals = [
-                R if pole.imag else R.real for pole, R in zip(sweep.poles, residuals, strict=True)
-            ]
-        # A correction need be no more exact than its size asks for: the next residual is the true one.
-        rtol = min(1e-2 * tol / sweep.error, 1e-3) if tol else EXACT
-        arm.shifts = [shifts.get(pole, arm.rate + pole) for pole in sweep.poles]
-        blocks = space.pencil.solve(arm.shifts, residuals, rtol)
-        errors = []
-        for pole, sizes, W in zip(sweep.poles, sweep.sizes, blocks, strict=True):
-            with np.errstate(all="ignore"):
-                lengths = np.nan_to_num(space.layout.norms(W), nan=np.inf, posinf=np.inf)
-                arm.responses[pole] = np.linalg.norm(lengths) / np.linalg.norm(sizes)
-            errors.append(2 * pole.real * lengths)
-        if arm.hermitian and tol:
-            threshold = min(
-                max(NEGLIGIBLE * tol, PATIENCE * max(map(max, errors))), max(map(max, errors))
-            )
-            blocks = [W[:, error >= threshold] for W, error in zip(blocks, errors, strict=True)]
-        if space.dtype.kind == "c":
-            return blocks
-        return [np.hstack([W.real, W.imag]) if np.iscomplexobj(W) else W for W in blocks]
 
     def _estimate(self, tol: float) -> Assessment:
         small = self.small

@@ -96,9 +96,7 @@ class Survey:
         distances = poles.distance(self.offsets[:, None], at)
         nearest = distances.argmin(axis=1)
         gains = np.maximum(self.offsets.real, at[nearest].real) * measured[nearest]
-        limit = (
-            np.maximum(1, at[nearest].real * measured[nearest]) if self.own.mix is not None else 1
-        )
+        limit = 1 if self.own.mix is None else np.maximum(1, at[nearest].real * measured[nearest])
         return np.where(distances.min(axis=1) <= poles.REACH, gains.clip(max=limit), 1.0)
 
     def sweep(self, known: list[complex], gains: Vector, tol: float, rank: int) -> Sweep | None:
@@ -116,29 +114,38 @@ class Survey:
         served = poles.assign(self.offsets, errors, known, negligible, *limits)
         threshold = max(negligible, PATIENCE * level) if tol else 0.0
         level = max(level, tol)
-        chosen, mixes, sizes, wanted = [], [], [], []
+        found = {}
         for pole, offsets in served.items():
-            filters = np.concatenate(
-                [weights[d][:, None, None] * self._filters[d] for d in offsets[:2]], axis=2
-            )
-            if not pole.imag and np.isrealobj(self._residuals) and np.iscomplexobj(filters):
-                filters = np.concatenate([filters.real, filters.imag], axis=2)
-            U, values, directions = np.linalg.svd(np.hstack(self._residuals @ filters), False)
-            count = np.clip((2 * gains[offsets].max() * values > threshold).sum(), 1, rank)
-            if count := min(count, (values > 1e-12 * values[0]).sum()):
-                chosen.append(pole)
-                mixes.append(filters @ adjoint(directions[:count]).reshape(len(filters), -1, count))
-                sizes.append(values[:count])
-                wanted.append(U[:, :count] * values[:count])
-        if not chosen:
+            wanted, mixes = self._directions(pole, offsets[:2], weights)
+            sizes = np.linalg.norm(wanted, axis=0)
+            if (
+                count := np.clip((2 * gains[offsets].max() * sizes > threshold).sum(), 1, rank)
+                * sizes.any()
+            ):
+                found[pole] = wanted[:, :count], mixes[:, :, :count], sizes[:count]
+        if not found:
             return None
+        all_wanted, all_mixes, all_sizes = map(list, zip(*found.values(), strict=True))
         near_rounding = tol and (self._noise * weights).max() > level / 10
-        G, shares = (
-            None if near_rounding else self._clean(wanted, rank, bool(tol))
-        ) or self._literal(mixes)
-        return Sweep(
-            chosen, self.own.plain(G), self.own.plain(self.own.H @ G), shares, sizes, level
-        )
+        clean = None if near_rounding else self._clean(all_wanted, rank, bool(tol))
+        G, shares = clean or self._literal(all_mixes)
+        plain = self.own.plain
+        return Sweep(list(found), plain(G), plain(self.own.H @ G), shares, all_sizes, level)
+
+    def _directions(
+        self, pole: complex, offsets: list[int], weights: Matrix
+    ) -> tuple[Matrix, Matrix]:
+        """Return the sketched residuals that a pole could remove, orthogonal and largest first.
+
+        The second result holds, for each time, the combinations of Y's columns that cause them.
+        """
+        filters = np.concatenate([weights[d][:, None, None] * self._filters[d] for d in offsets], 2)
+        if not pole.imag and np.isrealobj(self._residuals) and np.iscomplexobj(filters):
+            filters = np.concatenate([filters.real, filters.imag], axis=2)
+        U, sizes, directions = np.linalg.svd(np.hstack(self._residuals @ filters), False)
+        count = max((sizes > 1e-12 * sizes[0]).sum(), 1)
+        mixes = filters @ adjoint(directions[:count]).reshape(len(filters), -1, count)
+        return U[:, :count] * sizes[:count], mixes
 
     def _urgency(self, gains: Vector) -> Matrix:
         """Return how much the residual counts when poles are chosen, by offset and by time.

@@ -19,7 +19,7 @@ from pdle.algebraic.steady import small_factor
 from pdle.dense.arrays import Matrix, Vector, adjoint, hermitian_part, largest, ratio
 from pdle.dense.flow import Samples
 from pdle.equations.solution import Trajectory
-from pdle.errors import InputError
+from pdle.errors import ConvergenceError, InputError
 from pdle.methods.integrators import step_tolerance
 from pdle.methods.task import Task
 from pdle.methods.timestepping import Columns
@@ -74,7 +74,12 @@ class Columnwise:
                 needed, f"columnwise at {len(task.times)} times", 'use method="galerkin"'
             )
         for _ in range(3):
-            cores = _integrate(self, task, system, step_tol)
+            try:
+                cores = _integrate(self, task, system, step_tol)
+            except ConvergenceError as error:
+                # The best that there is without TS: the same space, solved exactly in time.
+                error.solution = projection.trajectory(None, projection_errors)
+                raise
             errors = _integration_errors(projection, system, cores)
             task.tracker.progress("integration", projection.dimension, errors.max())
             if self._fixes_work or errors.max() <= task.tol / 2 or step_tol < 1e-15:

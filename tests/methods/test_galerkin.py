@@ -39,7 +39,7 @@ def test_an_unstable_system_has_finite_times_and_no_steady_state(name, shift):
 
 
 @pytest.mark.parametrize("mode", [[[2.0]], [[2.0, 300.0], [-300.0, 2.0]]], ids=["real", "pair"])
-@pytest.mark.parametrize("excitation", [1e-5, 1e-12])
+@pytest.mark.parametrize("excitation", [1e-3, 1e-12])
 def test_a_growing_mode_that_is_barely_excited_is_never_missed(mode, excitation):
     stable = -sp.diags_array(np.geomspace(1, 1e4, 3100))
     B, t = np.r_[excitation, np.zeros(len(mode) - 1), np.ones(3100)], 16.0

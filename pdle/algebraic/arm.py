@@ -1,0 +1,113 @@
+"""One side of a projection: its space, and the solves that extend it."""
+
+import numpy as np
+
+from pdle.algebraic.metric import best_metric
+from pdle.algebraic.space import Space
+from pdle.algebraic.survey import NEGLIGIBLE, PATIENCE, Sweep
+from pdle.dense.arrays import Matrix
+from pdle.parallel.block import Block
+from pdle.parallel.pencil import EXACT, Pencil
+from pdle.parallel.tracker import State
+
+DEFLATION = 1e-11
+"""A correction that leaves the space by less than this share of its length adds nothing."""
+
+PIVOT = 1e-2
+"""One that the sweep's other poles supply but for this share waits for a later residual."""
+
+
+class Arm:
+    """A space that starts from the `states`, for a spectrum left of rate + margin.
+
+    `responses` holds ‖(σ − F)⁻¹ r‖ / ‖r‖ for the last residual r at each pole, and `corrections`
+    the solutions that wait to be added. Every method is collective.
+    """
+
+    def __init__(
+        self, pencil: Pencil, states: Matrix, dtype: np.dtype, rate: float, margin: float
+    ) -> None:
+        self.pencil, self.states, self.hermitian = pencil, states, pencil.is_hermitian
+        self.rate, self._margin = rate, margin
+        self.space = Space(pencil, states, dtype, best_metric(pencil, rate, margin))
+        self.responses: dict[complex, float] = {}
+        self.corrections: list[Matrix] = []
+        self._shifts: list[complex] = []  # those of the last sweep
+
+    @property
+    def known_poles(self) -> dict[complex, complex]:
+        """The shifts that the pencil is ready for, by their offsets from the rate."""
+        shifts = (shift for shift in self.pencil.shifts if shift.real > self.rate)
+        return {complex(shift - self.rate): shift for shift in shifts}
+
+    def seed(self) -> None:
+        """Put the states in the space, and the slowest modes that they excite."""
+        self.space.extend(self.states, 1e-14)
+        loads = self.pencil.M @ self.states[:, :48]
+        self.space.extend(self.pencil.solve([self.rate + self._margin], [loads])[0], 1e-8)
+
+    def correct(self, sweep: Sweep | None, tol: float) -> None:
+        """Do a sweep's solves, note their responses, and keep the solutions that matter."""
+        self.corrections = []
+        if sweep is None:
+            return
+        known = self.known_poles
+        self._shifts = [known.get(pole, self.rate + pole) for pole in sweep.poles]
+        # A small correction may be rough, for the next residual is a true one.
+        rtol = min(1e-2 * tol / sweep.error, 1e-3) if tol else EXACT
+        blocks = self.pencil.solve(self._shifts, self._residuals(sweep), rtol)
+        errors = []
+        for pole, sizes, W in zip(sweep.poles, sweep.sizes, blocks, strict=True):
+            with np.errstate(all="ignore"):
+                lengths = np.nan_to_num(self.space.layout.norms(W), nan=np.inf, posinf=np.inf)
+                self.responses[pole] = np.linalg.norm(lengths) / np.linalg.norm(sizes)
+            errors.append(2 * pole.real * lengths)
+        if self.hermitian and tol:
+            worst = max(map(max, errors))
+            threshold = min(max(NEGLIGIBLE * tol, PATIENCE * worst), worst)
+            blocks = [W[:, error >= threshold] for W, error in zip(blocks, errors, strict=True)]
+        self.corrections = blocks
+
+    def grow(self) -> bool:
+        """Add the corrections, and tell whether the space grew."""
+        space, k = self.space, self.space.dimension
+        grown = self._add()
+        # The small equation of a nonsymmetric pencil costs more than many solves.
+        while grown and not self.hermitian and space.dimension < k + k // 6 - 8:
+            R = space.continuation(min(self.states.shape[1], 4))
+            self.corrections = self.pencil.solve(self._shifts, [R] * len(self._shifts))
+            grown = self._add()
+        return space.dimension > k
+
+    def state(self, name: str) -> State:
+        """Return what a checkpoint must keep, under keys that start with `name`."""
+        blocks = enumerate([self.space.V, *self.corrections])
+        state: State = {f"{name}_block{i}": Block(X, self.space.layout) for i, X in blocks}
+        responses = np.array(list(self.responses.items()), complex).reshape(-1, 2)
+        return state | {f"{name}_responses": responses}
+
+    def restore(self, state: State, name: str) -> None:
+        """Go on from a `state`."""
+        blocks = [state[key] for key in sorted(state) if key.startswith(f"{name}_block")]
+        V, *self.corrections = (self.space.layout.adopt(X.local, X.layout) for X in blocks)
+        self.space.load(V)
+        self.responses = {complex(pole): float(r.real) for pole, r in state[f"{name}_responses"]}
+
+    def _residuals(self, sweep: Sweep) -> list[Matrix]:
+        with self.pencil.tracker.phase("residual"):
+            R = self.space.residual(sweep.G, sweep.HG)
+            blocks = [(mix.T @ R.T).T for mix in sweep.mixes]  # in column order, as solvers want
+        if self.space.dtype.kind == "c":
+            return blocks
+        return [W if pole.imag else W.real for pole, W in zip(sweep.poles, blocks, strict=True)]
+
+    def _add(self) -> int:
+        parts, self.corrections = self.corrections, []
+        if self.space.dtype.kind != "c":
+            parts = [X for W in parts for X in ((W.real, W.imag) if np.iscomplexobj(W) else (W,))]
+        if not parts:
+            return 0
+        W = np.empty((len(parts[0]), sum(X.shape[1] for X in parts)), self.space.dtype)
+        np.concatenate(parts, axis=1, out=W)  # in row order, as sparse products want
+        del parts
+        return self.space.extend(W, DEFLATION, PIVOT)
