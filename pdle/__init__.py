@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from pdle.errors import ConvergenceError, Error, InputError
+from pdle.stack import require_stack as _require_stack
 
 if TYPE_CHECKING:
     from pdle.algebraic.adi import ADI as ADI
@@ -74,6 +75,8 @@ __all__ = ["ConvergenceError", "Error", "InputError", *_MODULES]
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module 'pdle' has no attribute {name!r}")
+    if not _MODULES[name].startswith("dense."):
+        _require_stack()
     value = globals()[name] = getattr(import_module(f"pdle.{_MODULES[name]}"), name)
     return value
 

@@ -32,6 +32,7 @@ examples:
   pdle solve heat2d:64 --times 0.01,0.1,inf
   mpiexec -n 4 pdle solve rail.mat --times log:0.1:4500:20 --output rail.h5
   pdle show rail.h5 --plot rail.png
+  pdle reduce rail.mat --order 20 --output small.mat
   pdle solve --help
 
 Options with one dash, such as -log_view, go to PETSc and SLEPc.
@@ -72,7 +73,7 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     )
     _add_json(parser)
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
-    for declare in (_solve, _sylvester, _show):
+    for declare in (_solve, _sylvester, _reduce, _show):
         declare(commands)
 
     own, petsc = petsc_options.separate(words, commands.choices)
@@ -147,6 +148,32 @@ def _sylvester(commands: Any) -> None:
     add("--N", metavar="FILE", help="m by m (default: the identity)")
     add("--x0", metavar="FILE", nargs="+", help="X(0), whole or in two factors (default: zero)")
     _add_solving(parser)
+
+
+def _reduce(commands: Any) -> None:
+    parser = commands.add_parser(
+        "reduce",
+        help="reduce a model by balanced truncation",
+        description="Reduce M x' = A x + B u, y = C x + D u to the states that matter most, over\n"
+        "all time or over a horizon. A FILE of one matrix may be written FILE:VARIABLE.",
+        usage="%(prog)s [MODEL] (--order R | --cutoff RATIO) [options]",
+        epilog="""examples:
+  pdle reduce rail.mat --order 20 --output small.mat --plot small.png
+  pdle reduce heat2d:64 --cutoff 1e-6 --horizon 0.01,0.1 --json""",
+    )
+    parser.set_defaults(run="pdle.cli.reduce:reduce")
+    add_model(parser).add_argument("--D", metavar="FILE", help="the feedthrough matrix")
+    group = parser.add_argument_group("reducing")
+    add = group.add_mutually_exclusive_group(required=True).add_argument
+    add("--order", metavar="R", type=int, help="the number of states to keep")
+    add("--cutoff", metavar="RATIO", type=float, help="the least Hankel value kept, over the first")
+    add = group.add_argument
+    add("--horizon", metavar="T", default="inf", help="a time, or a window T1,T2 (default: inf)")
+    add("--tol", type=float, default=1e-10, help="the Gramians' relative error (default: 1e-10)")
+    group = parser.add_argument_group("results")
+    group.add_argument("--output", metavar="FILE", help="save the reduced model, as .mat or .npz")
+    _add_plot(group)
+    _add_json(group)
 
 
 def _show(commands: Any) -> None:

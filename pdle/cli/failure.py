@@ -22,6 +22,7 @@ _IN_FLAGS = (
     (r"for a product F Gᴴ pass C=LowRank\(F, right=G\)", "for a product F Gᴴ use --C F G"),
     (r"for a product F Gᴴ pass X0=LowRank\(F, right=G\)", "check the file of --x0"),
     (r"\bcheckpoint_every\b(?= must)", "--checkpoint-every"),
+    (r"\bor give cutoff\b", "or give --cutoff"),
     (r"\braise tol\b", "raise --tol"),
     (r"\badd (it|t) to times( and solve again)?", "solve again with it among the --times"),
 )

@@ -7,25 +7,38 @@ once, when it starts.
 import os
 import pkgutil
 import sys
+import time
 from argparse import Namespace
 from collections.abc import Sequence
 
 from pdle.cli import launch, petsc_options
 from pdle.cli.arguments import parse
 from pdle.errors import InputError
+from pdle.stack import require_stack
 
 
 def main(words: Sequence[str] | None = None) -> int:
     """Run the command line as this process's program, and return its exit status."""
     launch.prepare()
+    mistake = None
     try:
         options = parse(sys.argv[1:] if words is None else words)
-    except InputError as mistake:
-        from pdle.cli.failure import Failures
+    except InputError as error:
+        mistake = error
+    try:
+        require_stack()
+    except ModuleNotFoundError as lack:
+        # Without MPI the ranks cannot meet. The others wait, for rank 0's end is theirs too.
+        time.sleep(10 if launch.launcher_rank() else 0)
+        print(f"pdle: error: {lack}", file=sys.stderr)
+        return 1
+    if mistake is None:
+        return _run(options)
 
-        # MPI starts even for this: a rank that left at once would get rank 0 killed unheard.
-        return Failures().report(mistake)
-    return _run(options)
+    from pdle.cli.failure import Failures
+
+    # MPI starts even for this: a rank that left at once would get rank 0 killed unheard.
+    return Failures().report(mistake)
 
 
 def _run(options: Namespace) -> int:

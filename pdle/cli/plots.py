@@ -32,14 +32,19 @@ def figure(summary: Summary, title: str) -> Figure:
     _error(error, rows, summary.tol)
     for axes in (size, rank, error):
         _time_axis(axes, rows)
+    return finished(picture, f"{title}, by {summary.report.method}", summary.shortfall)
+
+
+def finished(picture: Figure, title: str, warning: str | None) -> Figure:
+    """Return the picture with grids, legends and a heading."""
     for axes in picture.axes:
         axes.grid(alpha=0.3)
         if axes.get_legend_handles_labels()[0]:
             axes.legend(fontsize="small")
-    heading = plain(f"{title}, by {summary.report.method}")
+    heading = plain(title)
     if len(heading) > _LONGEST_TITLE:
         heading = f"{heading[:35]}…{heading[36 - _LONGEST_TITLE :]}"
-    heading += f"\nWarning: {summary.shortfall}" if summary.shortfall else ""
+    heading += f"\nWarning: {warning}" if warning else ""
     picture.suptitle(heading, parse_math=False, usetex=False)
     return picture
 

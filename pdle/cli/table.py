@@ -32,8 +32,6 @@ def as_table(summary: Summary, title: str) -> str:
         for name, values in columns(summary).items()
         if name != "trace" or summary.shape[0] == summary.shape[1]
     ]
-    widths = [max(map(len, column)) for column in cells]
-    table = ["   ".join(map(str.rjust, row, widths)) for row in zip(*cells, strict=True)]
     report, reference = summary.report, summary.reference
     notes = [
         f"{plain(report.method)}: dimension {report.dimension}, tol {summary.tol:g}, "
@@ -43,13 +41,19 @@ def as_table(summary: Summary, title: str) -> str:
         notes.append(f"{reference.method}, the reference: {reference.seconds:.2f} s")
     if summary.shortfall:
         notes.append(f"warning: {summary.shortfall}")
-    return "\n".join([plain(title), "", *table, "", *notes])
+    return "\n".join([plain(title), "", *aligned(cells), "", *notes])
+
+
+def aligned(cells: list[list[str]]) -> list[str]:
+    """Return the lines of a table that is given by columns."""
+    widths = [max(map(len, column)) for column in cells]
+    return ["   ".join(map(str.rjust, row, widths)) for row in zip(*cells, strict=True)]
 
 
 def as_json(summary: Summary, inputs: Mapping[str, str]) -> str:
     """Return one object, in JSON that the strictest reader takes."""
     n, m = summary.shape
-    by_time = {name: [*map(_json_number, values)] for name, values in columns(summary).items()}
+    by_time = {name: [*map(json_number, values)] for name, values in columns(summary).items()}
     record = {
         "n": n,
         **({} if summary.hermitian else {"shape": [n, m]}),
@@ -67,9 +71,10 @@ def as_json(summary: Summary, inputs: Mapping[str, str]) -> str:
     return json.dumps(record, allow_nan=False)
 
 
-def _json_number(value: float | complex | None) -> Any:
+def json_number(value: float | complex | None) -> Any:
+    """Return a number as strict JSON can hold it."""
     if isinstance(value, complex):
-        return [_json_number(value.real), _json_number(value.imag)]
+        return [json_number(value.real), json_number(value.imag)]
     if value is None or math.isnan(value):
         return None
     return str(value) if math.isinf(value) else value

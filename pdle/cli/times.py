@@ -1,4 +1,4 @@
-"""The value of --times."""
+"""The values of --times and --horizon."""
 
 import math
 import re
@@ -19,6 +19,17 @@ def parse_times(text: str) -> Vector:
         return _range(text) if ":" in text else np.array([*map(_time, text.split(","))])
     except InputError as error:
         raise InputError(f"--times {text:.80}: {error}") from None
+
+
+def parse_horizon(text: str) -> tuple[float, float]:
+    """Return the ends of the horizon T or T1,T2."""
+    words = text.split(",")
+    ends = [0.0, *(float(word) if _NUMBER.fullmatch(word.strip()) else math.nan for word in words)]
+    if len(words) > 2 or not 0 <= ends[-2] < ends[-1]:
+        raise InputError(
+            f"--horizon {text:.80}: write a positive time, inf, or a window T1,T2 with 0 ≤ T1 < T2"
+        )
+    return ends[-2], ends[-1]
 
 
 def _time(word: str) -> float:

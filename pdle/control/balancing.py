@@ -4,17 +4,18 @@ With P = Z Zᴴ and Q = L Lᴴ, the Hankel values are the singular values in L�
 model is projected from the right on Z V Σ^-½ and from the left on L U Σ^-½.
 """
 
-from dataclasses import dataclass
-from numbers import Integral
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from pdle.control.arguments import Window, check_size, checked_model, checked_window
+from pdle.control.motion import FINEST, delayed_inputs, model_pencil
 from pdle.control.reduced import ReducedModel
-from pdle.control.system import Projected, checked_model, checked_window, model_pencil, project
-from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, estimate_norm, largest, ratio
+from pdle.control.system import Projected, project
+from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, frobenius, largest, ratio
 from pdle.equations.model import Model
-from pdle.equations.settings import checked_tolerance
+from pdle.equations.settings import checked_hooks, checked_tolerance
 from pdle.errors import ConvergenceError, InputError
 from pdle.parallel.collective import decide, require_same, together
 from pdle.parallel.pencil import Pencil
@@ -26,13 +27,14 @@ from pdle.parallel.tracker import Monitor
 def hankel_values(model: Model, horizon: Any = np.inf, *, tol: float = 1e-10) -> Vector:
     """Return the Hankel singular values, descending. Collective.
 
-    `horizon` is a time T, infinity, or a window (t1, t2), and `tol` is the Gramians' tolerance.
+    `horizon` is a time T, infinity, or a window (t1, t2). `tol` bounds the error of each Gramian,
+    relative to its own 2-norm over that horizon.
     """
     model = checked_model(model, "hankel_values", outputs=True)
-    window = checked_window(horizon, model)
+    window, tol = _checked(model, horizon, tol, None)
     with model_pencil(model) as pencil:
         balance = _balance(model, pencil, window, tol)
-    return balance.delivered(balance.values)
+    return _delivered(balance.values, balance.fault(tol))
 
 
 @one_thread
@@ -51,8 +53,8 @@ def balanced_truncation(
     takes an unstable model, and may give an unstable one for a stable one.
     """
     model = checked_model(model, "balanced_truncation", outputs=True)
-    window = checked_window(horizon, model)
-    _check_size(model, order, cutoff)
+    window, tol = _checked(model, horizon, tol, monitor)
+    check_size(order, cutoff, model.n, model.comm)
     with model_pencil(model, monitor) as pencil:
         balance = _balance(model, pencil, window, tol)
         r = _order(balance.values, order, cutoff)
@@ -68,100 +70,106 @@ def balanced_truncation(
     )
     stable = bool(decide(model.comm, np.linalg.eigvals, A).real.max() < 0)
     bound = None
-    if window == (0, np.inf):
-        bound = 2 * float(balance.values[r:].sum() + max(tol, balance.error) * balance.values[0])
+    if stable and window == (0, np.inf):
+        doubt = max(tol, balance.error, balance.discord) * balance.values[0]
+        bound = 2 * float(balance.values[r:].sum() + doubt)
     C = inner(model.C.H.local, T)
-    reduced = ReducedModel(A, B, C, model.D.copy(), balance.values, stable, bound, _comm=model.comm)
-    return balance.delivered(reduced)
+    D, fault = model.D.copy(), balance.fault(tol)
+    reduced = ReducedModel(A, B, C, D, balance.values, stable, bound, not fault, _comm=model.comm)
+    return _delivered(reduced, fault)
 
 
 @dataclass(frozen=True, eq=False)
 class _Balance:
-    """The Hankel `values`, with L U as `left` and Z V as `right` in the bases of the two systems."""
+    """The Hankel `values`, with L U as `left` and Z V as `right` in the bases of the two systems.
+
+    Each Gramian gives the L² norm of the impulse response, and `discord` is their relative
+    difference. It is large if the outputs see only what is in the errors of the states.
+    """
 
     inputs: Projected
     outputs: Projected
     left: Matrix
     values: Vector
     right: Matrix
-    error: float
-    tol: float
+    discord: float
 
-    def delivered(self, result: Any) -> Any:
-        """Return the result, or raise it if the Gramians missed the tolerance."""
-        if self.error > self.tol:
-            raise ConvergenceError(
-                f"the Gramians reached an error of {self.error:.1e}, not tol = {self.tol:.1e}; "
-                "raise tol, or take the error's .solution as it is",
-                result,
+    @property
+    def error(self) -> float:
+        """The larger of the Gramians' relative errors."""
+        return max(self.inputs.error, self.outputs.error)
+
+    def fault(self, tol: float) -> str | None:
+        """Return why the values cannot be trusted, and the remedy, or None if they can."""
+        if self.error > tol:
+            return (
+                f"the Gramians reached an error of {self.error:.1e}, not tol = {tol:.1e}; raise tol"
             )
-        return result
+        if self.discord > np.sqrt(tol):
+            return (
+                "so little of the inputs reaches the outputs over this horizon that it is lost in "
+                f"the errors of the Gramians, which differ on its size by {self.discord:.1e}; "
+                "lengthen the horizon, or give the states like units"
+            )
+        return None
 
 
-def _balance(model: Model, pencil: Pencil, window: tuple[float, float], tol: float) -> _Balance:
-    with together(model.comm):
-        tol = checked_tolerance(tol)
-    require_same(model.comm, "tol", tol)
+def _delivered(result: Any, fault: str | None) -> Any:
+    if fault:
+        raise ConvergenceError(f"{fault}, or take the error's .solution as it is", result)
+    return result
+
+
+def _balance(model: Model, pencil: Pencil, window: Window, tol: float) -> _Balance:
+    """Balance at `tol`, and again as finely as can be if the outputs need more than the states."""
+    balance = _balance_towards(tol, model, pencil, window, tol)
+    if balance.error <= tol and balance.discord > min(100 * tol, np.sqrt(tol)):
+        aim = max(tol**2 / balance.discord, FINEST)
+        finer = _balance_towards(aim, model, pencil, window, tol)
+        return finer if finer.error <= tol else balance
+    return balance
+
+
+def _balance_towards(
+    aim: float, model: Model, pencil: Pencil, window: Window, tol: float
+) -> _Balance:
     assert model.B is not None and model.C is not None
+    B, inner = model.B.local, pencil.layout.inner
     # A fixed row is never driven, so what the outputs would see of it makes no difference.
     seen = model.C.H.local * ~(model._side.lone_rows & ~model._driven)[:, None]
-    inputs, Z, first = _gramian(pencil, model.B.local, window, tol)
-    outputs, L, second = _gramian(pencil.adjoint(), seen, window, tol)
-    M = pencil.layout.inner(outputs.V.local, pencil.M @ inputs.V.local)
+    inputs = _over_window(pencil, B, window, tol, aim)
+    outputs = _over_window(pencil.adjoint(), seen, window, tol, aim)
+    V, Z, W, L = inputs.V.local, inputs.Z, outputs.V.local, outputs.Z
+    M, CV, BW = inner(W, pencil.M @ V), inner(seen, V), inner(B, W)
 
-    def decompose() -> tuple[Matrix, Vector, Matrix]:
-        U, values, V = np.linalg.svd(adjoint(L) @ M @ Z, full_matrices=False)
-        return L @ U, values, Z @ adjoint(V)
+    def decompose() -> tuple[Matrix, Vector, Matrix, float]:
+        left, values, right = np.linalg.svd(adjoint(L) @ M @ Z, full_matrices=False)
+        norms = frobenius(CV @ Z), frobenius(BW @ L)
+        discord = float(ratio(abs(norms[0] - norms[1]), max(norms)))
+        return L @ left, values, Z @ adjoint(right), discord
 
-    return _Balance(inputs, outputs, *decide(model.comm, decompose), max(first, second), tol)
+    return _Balance(inputs, outputs, *decide(model.comm, decompose))
 
 
-def _gramian(
-    pencil: Pencil, B: Matrix, window: tuple[float, float], tol: float
-) -> tuple[Projected, Matrix, float]:
-    """Return a small system, the factor of its Gramian over the window, and the error of that.
+def _over_window(pencil: Pencil, B: Matrix, window: Window, tol: float, aim: float) -> Projected:
+    """Return the small system for a window, which starts from the impulse response at its start.
 
-    A window's Gramian is a difference, whose error counts against the one from time zero on. If it
-    is much smaller, the system is projected again as much more exactly as rounding allows.
+    As the difference X(t2) − X(t1), a late window's Gramian would be lost in the errors of both.
     """
-    times, comm, aim = np.array([t for t in window if t]), pencil.layout.comm, tol
-    while True:
-        system = project(pencil, B, times, aim)
-        if not np.isfinite(system.errors).all():
-            raise ConvergenceError(
-                f"the Gramian at t = {window[1]:g} overflows double precision; shorten the horizon"
-            )
-        Z, error = decide(comm, system.factor, *window), float(system.errors.sum())
-        if not window[0]:
-            return system, Z, error
-        R = system.V.triangle
-        share = decide(comm, _share, R, Z, decide(comm, system.factor, 0.0, window[1]))
-        if error <= tol * share or aim < tol or system.V.shape[1] == pencil.layout.n:
-            return system, Z, float(system.errors.max())
-        aim = max(tol * share / 2, min(tol / 2, 1e-13))
+    start, end = window
+    if not start:
+        return project(pencil, B, end, tol, aim)
+    B, scale, slip = delayed_inputs(pencil, B, start, tol / 4, max(aim / 100, FINEST))
+    system = project(pencil, B, end - start, tol / 2, aim / 2)
+    return replace(system, b=scale * system.b, Z=scale * system.Z, error=system.error + 2 * slip)
 
 
-def _share(R: Matrix, part: Matrix, whole: Matrix) -> float:
-    """Return the ratio of the norms of two Gramians, from their factors."""
-    return float(ratio(*(estimate_norm([(R, Z, None)]) for Z in (part, whole))) ** 2)
-
-
-def _check_size(model: Model, order: Any, cutoff: Any) -> None:
+def _checked(model: Model, horizon: Any, tol: Any, monitor: Any) -> tuple[Window, float]:
     with together(model.comm):
-        if (order is None) == (cutoff is None):
-            raise InputError(
-                "give either order, the number of states to keep, or cutoff, the smallest Hankel "
-                "value to keep relative to the largest"
-            )
-        if cutoff is not None:
-            checked_tolerance(cutoff, "cutoff")
-        elif (
-            isinstance(order, bool)
-            or not isinstance(order, Integral)
-            or not 0 < int(order) <= model.n
-        ):
-            raise InputError(f"order must be a whole number from 1 to {model.n}, not {order!r}")
-    require_same(model.comm, "order or cutoff", (order and int(order), cutoff and float(cutoff)))
+        tol = checked_tolerance(tol)
+        checked_hooks(monitor, "pdle_")
+    require_same(model.comm, "tol", tol)
+    return checked_window(horizon, model.comm), tol
 
 
 def _order(values: Vector, order: int | None, cutoff: float | None) -> int:
@@ -174,7 +182,7 @@ def _order(values: Vector, order: int | None, cutoff: float | None) -> int:
         return min(most, int((values >= (cutoff or 0) * values[0]).sum()))
     if order > most:
         raise InputError(
-            f"only {most} Hankel values stand out from the rounding errors, so order {order} "
-            f"would keep noise; take an order of at most {most}, or give cutoff"
+            f"only {most} Hankel values stand out from the errors, so order {order} would keep "
+            f"noise; take an order of at most {most}, or give cutoff"
         )
     return int(order)

@@ -10,27 +10,23 @@ from typing import Any
 
 import numpy as np
 
-from pdle.control.system import (
-    checked_model,
-    checked_window,
-    exponential_flow,
-    model_pencil,
-    project,
-)
-from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, ratio
+from pdle.control.arguments import checked_model, checked_window
+from pdle.control.motion import free_motion, model_pencil
+from pdle.control.system import project
+from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, largest, ratio
+from pdle.dense.doubling import Doubling
 from pdle.dense.flow import Flow
+from pdle.dense.modal import Modal
 from pdle.equations.model import Model
-from pdle.equations.sylvester import Sylvester
-from pdle.errors import ConvergenceError, InputError
-from pdle.methods.solve import solve
+from pdle.errors import InputError
 from pdle.parallel import inputs
-from pdle.parallel.block import Block, qr
-from pdle.parallel.collective import decide
-from pdle.parallel.lowrank import LowRank
+from pdle.parallel.block import qr
+from pdle.parallel.collective import decide, require_same
+from pdle.parallel.pencil import Pencil
 from pdle.parallel.startup import one_thread
 
-AIM = 1e-12
-"""The tolerance that the Gramian is solved to. The error that it does reach enters the miss."""
+AIM, ENOUGH = 1e-12, 1e-10
+"""The error that the solves aim at, and that they settle for. What they reach enters the miss."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,32 +63,30 @@ def minimum_energy(model: Model, target: Any, horizon: float, *, start: Any = No
     If the target is out of reach, the control goes as near as can be vouched for. Collective.
     """
     model = checked_model(model, "minimum_energy", outputs=False)
-    begin, T = checked_window(horizon, model)
+    begin, T = checked_window(horizon, model.comm)
     if begin or np.inf == T:
         raise InputError(f"minimum_energy needs one finite time as its horizon, not {horizon!r}")
     assert model.B is not None
     layout = model.A.layout
     inputs.home(model.comm, target=target, start=start)
+    require_same(model.comm, "start", start is None)
     goal = _state(target, "target", model)
     origin = 0 * goal if start is None else _state(start, "start", model)
-    drift, drift_error = _free_motion(model, origin, T)
-    with model_pencil(model) as pencil:
-        system = project(pencil, model.B.local, np.array([T]), AIM)
-    if not np.isfinite(system.errors[0] + drift_error):
-        raise ConvergenceError(f"the motion up to t = {T:g} overflows; shorten the horizon")
+    # In this unit the squares of the states neither overflow nor underflow.
+    unit = layout.max(max(largest(goal), largest(origin))) or 1.0
+    goal, origin = goal / unit, origin / unit
+    with model_pencil(model, moved=origin[:, 0] != 0) as pencil:
+        drift, drift_error = _drift(pencil, origin, T)
+        system = project(pencil, model.B.local, T, ENOUGH, AIM)
     Q, R = qr(system.V.local, layout)
     inside = layout.inner(Q, goal - drift)
     outside = float(layout.norms(goal - drift - Q @ inside)[0])
-
-    def aim() -> tuple[Matrix, float, float]:
-        error = max(float(system.errors[0]), 4 * EPS)
-        return _costate(R, system.factor(0.0, T), inside[:, 0], outside, error)
-
-    eta, energy, distance = decide(model.comm, aim)
+    error = max(system.error, 4 * EPS)
+    eta, energy, distance = decide(model.comm, _costate, R, system.Z, inside[:, 0], outside, error)
     length = float(layout.norms(goal)[0] or layout.norms(origin)[0])
-    H = system.H.conj() if system.H.ndim == 1 else adjoint(system.H)
     miss = float(ratio(distance + drift_error, length))
-    return Steering(energy, miss, T, _costate=exponential_flow(H, eta), _b=system.b)
+    costate = _adjoint_flow(system.H, unit * eta)
+    return Steering(energy * unit * unit, miss, T, _costate=costate, _b=system.b)
 
 
 def _costate(
@@ -124,18 +118,18 @@ def _state(value: Any, name: str, model: Model) -> Matrix:
     return block.local.reshape(block.layout.count, 1)
 
 
-def _free_motion(model: Model, start: Matrix, T: float) -> tuple[Matrix, float]:
-    """Return e^{TF} start and a bound on its error, from M x' = A x as a Sylvester equation."""
-    layout = model.A.layout
-    length = float(layout.norms(start)[0])
+def _drift(pencil: Pencil, start: Matrix, T: float) -> tuple[Matrix, float]:
+    """Return e^{TF} start and a bound on its error."""
+    length = float(pencil.layout.norms(start)[0])
     if not length:
         return start, 0.0
-    X0 = LowRank(Block(start, layout), right=[1.0])
-    try:
-        solution = solve(Sylvester(model.A, [[0.0]], M=model.M, X0=X0), T, tol=AIM)
-    except ConvergenceError as shortfall:
-        if shortfall.solution is None:
-            raise
-        solution = shortfall.solution
-    end = (solution(T) @ [[1.0]]).local
-    return end, float(solution.error_estimates[0]) * max(length, float(layout.norms(end)[0]))
+    V, (G,), error = free_motion(pencil, start, np.array([T]), ENOUGH, AIM)
+    end = V @ G
+    return end, error * max(length, float(pencil.layout.norms(end)[0]))
+
+
+def _adjoint_flow(H: Matrix, y: Matrix) -> Flow:
+    """Return t ↦ e^{tHᴴ} y, for a square H or the vector of a diagonal one."""
+    if H.ndim == 1:
+        return Modal(H.conj(), np.zeros(1), np.zeros_like(y), y)
+    return Doubling(adjoint(H), np.zeros((1, 1)), np.zeros_like(y), y)

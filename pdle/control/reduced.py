@@ -3,6 +3,7 @@
 import io
 from dataclasses import dataclass, field
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,8 @@ class ReducedModel:
     """x' = A x + B u, y = C x + D u, as NumPy arrays that are the same on every rank.
 
     `hankel_values` are all those of the full model that were found. `error_bound` bounds the H∞
-    norm of the error for the infinite horizon, and is None for others, where no such bound holds.
+    norm of the error for the infinite horizon and a stable result, and else is None, for no such
+    bound holds. `converged` is false only for the model that a `ConvergenceError` carries.
     """
 
     A: Matrix
@@ -31,6 +33,7 @@ class ReducedModel:
     hankel_values: Vector
     stable: bool
     error_bound: float | None
+    converged: bool
     _comm: Any = field(kw_only=True)
 
     @property
@@ -57,8 +60,9 @@ class ReducedModel:
         return models.LTIModel.from_matrices(self.A, self.B, self.C, self.D)
 
     def _write(self, path: Any) -> None:
-        path, contents = checked_destination(path), io.BytesIO()
-        arrays: Any = {name: getattr(self, name) for name in "ABCD"} | {"hsv": self.hankel_values}
+        path, contents = _checked_destination(path), io.BytesIO()
+        arrays: Any = {name: getattr(self, name) for name in "ABCD"}
+        arrays |= {"hsv": self.hankel_values, "converged": self.converged}
         if path.suffix.lower() == ".mat":
             scipy.io.savemat(contents, arrays, oned_as="column")
         else:
@@ -67,7 +71,7 @@ class ReducedModel:
             file.write(contents.getbuffer())
 
 
-def checked_destination(path: Any) -> Any:
+def _checked_destination(path: Any) -> Path:
     """Return the path for a reduced model, or refuse a format that it cannot be saved in."""
     path = as_path(path)
     if path.suffix.lower() not in SUFFIXES:

@@ -1,8 +1,10 @@
 """A small system's Gramian in factored form, by doubling the factor."""
 
+import math
+
 import numpy as np
 
-from pdle.dense.arrays import Matrix, adjoint, largest
+from pdle.dense.arrays import Matrix, adjoint
 from pdle.dense.doubling import MOST_LEVELS, Exponential, norm_bound
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
@@ -14,19 +16,24 @@ def gramian_factor(A: Matrix, B: Matrix, T: float) -> Matrix:
     Z(2h) = [Z(h), e^{hA} Z(h)], compressed by QR. The Gramian itself would keep the singular values
     of Z down to √ε of the largest only, and Hankel values and controls depend on smaller ones.
     """
-    norm = norm_bound(A)
-    levels = MOST_LEVELS if np.inf == T else max(0, int(np.ceil(np.log2(4 * T * norm + 1e-300))))
-    h = 1 / (4 * norm) if np.inf == T else T / 2.0**levels
-    Z, step = _first_step(h * A, B) * np.sqrt(h), Exponential.of(h * A)
-    for _ in range(levels):
-        later = step.times(Z)
-        if step.size < 1e-20 or not largest(later):
+    norm = max(norm_bound(A), 1e-300)
+    if math.isinf(T):
+        levels, h = MOST_LEVELS, 1 / (4 * norm)
+    else:
+        levels = max(0, math.ceil(2 + math.log2(T) + math.log2(norm)))
+        h = math.ldexp(T, -levels)
+    Z, step = _narrowed(_first_step(h * A, B) * math.sqrt(h)), Exponential.of(h * A)
+    for level in range(levels):
+        step = step.squared() if level else step
+        if step.size < 1e-40:
             break
-        Z = np.hstack([Z, later])
-        if Z.shape[1] > len(Z):
-            Z = adjoint(np.linalg.qr(adjoint(Z), mode="r"))
-        step = step.squared()
+        Z = _narrowed(np.hstack([Z, step.times(Z)]))
     return Z
+
+
+def _narrowed(Z: Matrix) -> Matrix:
+    """Return a factor of Z Zᴴ with no more columns than rows."""
+    return adjoint(np.linalg.qr(adjoint(Z), mode="r")) if Z.shape[1] > len(Z) else Z
 
 
 def _first_step(A: Matrix, B: Matrix) -> Matrix:

@@ -1,0 +1,145 @@
+"""`pdle reduce`."""
+
+import json
+import time
+from argparse import Namespace
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from pdle.cli.console import Console
+from pdle.cli.destinations import PICTURES, destinations
+from pdle.cli.table import aligned, json_number
+from pdle.cli.times import parse_horizon
+from pdle.control.arguments import Window
+from pdle.control.balancing import balanced_truncation
+from pdle.control.reduced import SUFFIXES, ReducedModel
+from pdle.control.responses import Responses, compare
+from pdle.equations.model import Model
+from pdle.equations.settings import checked_tolerance
+from pdle.errors import ConvergenceError, InputError
+from pdle.files.load import assemble_model, input_paths
+from pdle.files.plain import plain
+from pdle.parallel.collective import decide
+
+DROPPED_ROWS = 3
+"""How many Hankel values the table shows beyond those that were kept."""
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """A reduced model with what it was asked to be, and the error that it came with, if any."""
+
+    name: str
+    model: Model
+    window: Window
+    tol: float
+    reduced: ReducedModel
+    seconds: float
+    shortfall: ConvergenceError | None
+
+    @property
+    def title(self) -> str:
+        span = "all time" if self.window == (0, np.inf) else "t = {:g} to {:g}".format(*self.window)
+        return f"{self.name}, balanced over {span}: n = {self.model.n}, order {self.reduced.order}"
+
+    @property
+    def warning(self) -> str | None:
+        return "the Gramians are less accurate than was asked" if self.shortfall else None
+
+
+def reduce(options: Namespace, console: Console) -> None:
+    """Reduce a model, and save, print and draw the result."""
+    window, tol = parse_horizon(options.horizon), checked_tolerance(options.tol, "--tol")
+    if options.cutoff is not None:
+        checked_tolerance(options.cutoff, "--cutoff")
+    elif options.order < 1:
+        raise InputError(f"--order is the number of states to keep, and cannot be {options.order}")
+    parts = {role: getattr(options, role) for role in "ABCDM"}
+    flags = {"--output": (options.output, SUFFIXES), "--plot": (options.plot, PICTURES)}
+    paths = destinations(flags, input_paths(options.model, *parts.values()), console.comm)
+    with console.working("reading the matrices"):
+        model = assemble_model(options.model, parts)
+    for role in "BC":
+        if getattr(model, role) is None:
+            raise InputError(f"the model has no {role}, which reduce needs; add --{role} FILE")
+    console.name_inputs(model.origin)
+
+    outcome = _truncate(model, window, tol, options, console)
+    if "--output" in paths:
+        outcome.reduced.save(paths["--output"])
+    console.answer(_as_json(outcome) if options.json else _as_table(outcome))
+    if not outcome.reduced.stable:
+        remedy = "try another order" if window[1] == np.inf else "use it within the horizon only"
+        console.note(f"warning: the reduced model is unstable; {remedy}")
+    if "--plot" in paths:
+        with console.working("computing the responses"):
+            responses = compare(model, outcome.reduced, window, tol)
+        decide(console.comm, _draw, outcome, responses, paths["--plot"])
+    if outcome.shortfall is not None:
+        raise outcome.shortfall
+
+
+def _truncate(
+    model: Model, window: Window, tol: float, options: Namespace, console: Console
+) -> _Outcome:
+    started, shortfall = time.perf_counter(), None
+    try:
+        with console.working("reducing", tol) as monitor:
+            reduced = balanced_truncation(
+                model, window, order=options.order, cutoff=options.cutoff, tol=tol, monitor=monitor
+            )
+    except ConvergenceError as error:
+        if not isinstance(error.solution, ReducedModel):
+            raise
+        reduced, shortfall = error.solution, error
+    seconds = time.perf_counter() - started
+    return _Outcome(options.model or options.A, model, window, tol, reduced, seconds, shortfall)
+
+
+def _as_table(outcome: _Outcome) -> str:
+    reduced = outcome.reduced
+    values = reduced.hankel_values[: reduced.order + DROPPED_ROWS]
+    cells = [
+        ["state", *(str(i + 1) for i in range(len(values)))],
+        ["Hankel value", *(f"{value:.7e}" for value in values)],
+        ["relative", *(f"{value / values[0]:.1e}" for value in values)],
+        ["kept", *("yes" if i < reduced.order else "no" for i in range(len(values)))],
+    ]
+    notes = [
+        f"{'' if reduced.stable else 'un'}stable, tol {outcome.tol:g}, {outcome.seconds:.2f} s"
+    ]
+    if reduced.error_bound is not None:
+        notes.append(f"the frequency response errs by at most {reduced.error_bound:.2e}")
+    if outcome.warning:
+        notes.append(f"warning: {outcome.warning}")
+    return "\n".join([plain(outcome.title), "", *aligned(cells), "", *notes])
+
+
+def _as_json(outcome: _Outcome) -> str:
+    model, reduced = outcome.model, outcome.reduced
+    record = {
+        "n": model.n,
+        "ranks": model.comm.size,
+        "order": reduced.order,
+        "horizon": [*map(json_number, outcome.window)],
+        "seconds": outcome.seconds,
+        "tol": outcome.tol,
+        "converged": outcome.shortfall is None,
+        "inputs": model.origin,
+        "stable": reduced.stable,
+        "error_bound": json_number(reduced.error_bound),
+        "hankel_values": [*map(json_number, reduced.hankel_values.tolist())],
+    }
+    return json.dumps(record, allow_nan=False)
+
+
+def _draw(outcome: _Outcome, responses: Responses, path: Path) -> None:
+    from pdle.cli import (
+        plots,
+        reduction_plot,
+    )  # Matplotlib is slow to import, and one rank needs it
+
+    picture = reduction_plot.figure(outcome.reduced, responses)
+    plots.save(plots.finished(picture, outcome.title, outcome.warning), path)

@@ -1,0 +1,46 @@
+"""The picture of a reduced model."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from pdle.control.reduced import ReducedModel
+from pdle.control.responses import Responses
+from pdle.dense.arrays import EPS, Matrix, Vector
+
+
+def figure(reduced: ReducedModel, responses: Responses) -> Figure:
+    """Return the Hankel values, beside the full and the reduced response and their difference."""
+    picture = Figure(figsize=(10, 4.2), layout="constrained")
+    values, curves = picture.subplots(1, 2)
+    _hankel_values(values, reduced)
+    x, full, small = responses.points, responses.full, responses.reduced
+    curves.semilogy(x, _norms(full), color="C0", linewidth=3, label="full")
+    curves.semilogy(x, _norms(small), "--", color="C1", label="reduced")
+    curves.semilogy(x, _norms(full - small), color="C3", label="difference")
+    if reduced.error_bound is not None:
+        curves.axhline(reduced.error_bound, color="black", linewidth=1, label="error bound")
+    if responses.in_time:
+        curves.set(title="Impulse response", xlabel="time t", ylabel="2-norm of h(t)")
+    else:
+        curves.set(title="Frequency response", xlabel="angular frequency ω", xscale="log")
+        curves.set(ylabel="2-norm of G(iω)")
+    return picture
+
+
+def _hankel_values(axes: Axes, reduced: ReducedModel) -> None:
+    r, values = reduced.order, reduced.hankel_values
+    values = values[values > EPS * values[0]][: max(4 * r, 40)]
+    numbers = np.arange(1, len(values) + 1)
+    axes.semilogy(numbers[:r], values[:r], "o", color="C0", markersize=4, label="kept")
+    axes.semilogy(numbers[r:], values[r:], ".", color="C7", label="dropped")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.set(title="Hankel values", xlabel="index", ylabel="Hankel value")
+
+
+def _norms(matrices: Matrix) -> Vector:
+    """Return the 2-norms, with NaN, which leaves a gap, for those that have no logarithm."""
+    finite = np.isfinite(matrices).all(axis=(1, 2), keepdims=True)
+    norms = np.linalg.norm(np.where(finite, matrices, 0), 2, axis=(1, 2))
+    return np.where(norms > 0, norms, np.nan)

@@ -1,0 +1,58 @@
+"""The checks of what reduction and steering are given."""
+
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from pdle.equations.model import Model
+from pdle.equations.settings import checked_tolerance
+from pdle.errors import InputError
+from pdle.parallel.collective import require_same, together
+
+Window = tuple[float, float]
+
+
+def checked_model(model: Any, user: str, outputs: bool) -> Model:
+    """Return a model that has inputs, and `outputs` if they are needed."""
+    if not isinstance(model, Model):
+        raise InputError(
+            f"{user} needs a pdle.Model, not a {type(model).__name__}; "
+            "make one with Model(A, B, C), load_model or Model.from_system"
+        )
+    for name, matrix in (("B", model.B), ("C", model.C))[: 1 + outputs]:
+        if matrix is None:
+            raise InputError(
+                f"{user} needs the model's {name}, and this model has none; give it {name}"
+            )
+    return model
+
+
+def checked_window(horizon: Any, comm: MPI.Intracomm) -> Window:
+    """Return the ends of a horizon, which is T or (t1, t2). Collective."""
+    given = horizon.tolist() if isinstance(horizon, np.ndarray) else horizon
+    ends = given if isinstance(given, list | tuple) else [0, given]
+    valid = len(ends) == 2 and all(isinstance(t, Real) and not isinstance(t, bool) for t in ends)
+    require_same(comm, "horizon", valid and [float(end) for end in ends])
+    if not valid or not 0 <= ends[0] < ends[1]:
+        raise InputError(
+            f"horizon must be a positive time, inf, or a window (t1, t2) with 0 ≤ t1 < t2, "
+            f"not {horizon!r}"
+        )
+    return float(ends[0]), float(ends[1])
+
+
+def check_size(order: Any, cutoff: Any, n: int, comm: MPI.Intracomm) -> None:
+    """Refuse all but one of `order` and `cutoff`, for a model of n states. Collective."""
+    with together(comm):
+        if (order is None) == (cutoff is None):
+            raise InputError(
+                "give either order, the number of states to keep, or cutoff, the smallest Hankel "
+                "value to keep relative to the largest"
+            )
+        if cutoff is not None:
+            checked_tolerance(cutoff, "cutoff")
+        elif isinstance(order, bool) or not isinstance(order, Integral) or not 0 < int(order) <= n:
+            raise InputError(f"order must be a whole number from 1 to {n}, not {order!r}")
+    require_same(comm, "order or cutoff", (order and int(order), cutoff and float(cutoff)))

@@ -1,0 +1,52 @@
+"""The examples that draw a picture, on the ranks that run the tests."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+from oracles import TensorGrid
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture
+def example(shared_tmp, monkeypatch, comm):
+    """Run an example, check that it drew its picture, and return its variables."""
+
+    def example(name):
+        monkeypatch.chdir(shared_tmp)
+        variables = runpy.run_path(str(EXAMPLES / f"{name}.py"))
+        comm.Barrier()
+        assert Path(f"{name}.png").read_bytes().startswith(b"\x89PNG")
+        return variables
+
+    return example
+
+
+def test_the_reduced_plate_keeps_its_bound(example, comm):
+    pytest.importorskip("skfem")
+    found = example("reduce_plate")
+    if comm.rank == 0:
+        error, gain = np.abs(found["full"] - found["small"]).max(), np.abs(found["full"]).max()
+        assert error <= found["reduced"].error_bound < 1e-5 * gain
+
+
+def test_the_variance_is_that_of_the_tensor_grid(example):
+    field = example("stochastic_heat")["fields"]["Variance at t = 0.02"]
+    exact = TensorGrid.gallery("heat2d:40").dense(0.02).diagonal()
+    assert field == pytest.approx(exact, abs=1e-6 * exact.max())
+
+
+def test_the_best_heater_lies_upstream_of_the_sensor(example):
+    found = example("place_actuator")
+    short, _, long = found["reaches"]
+    x, y = found["x"][list(np.unravel_index(long.argmax(), long.shape))]
+    assert 0.6 < x < 0.75 and 0.6 < y < 0.7
+    assert (long**2 >= short**2 - 1e-6).all()
+
+
+def test_the_network_arrives(example, comm):
+    found = example("steer_network")
+    if comm.rank == 0:
+        assert found["missed"] <= found["steering"].miss + 1e-10 < 1e-8
