@@ -85,6 +85,7 @@ def main() -> int:
     trials = []
     for name in options.names or names:
         trials.append(trial := attempt(draw(name), options.method, cache, sensitivity=True))
+        print(f"{name}: {trial.seconds:.1f} s", file=sys.stderr, flush=True)
         if options.names or trial.is_miss or (trial.refusal and trial.is_within_reach):
             describe(trial)
     verdicts = [

@@ -16,7 +16,7 @@ from typing import ClassVar
 import numpy as np
 
 from pdle.algebraic.shifts import Shifts
-from pdle.algebraic.stability import abscissa, no_steady_state
+from pdle.algebraic.stability import growth, no_steady_state
 from pdle.algebraic.steady import TRUNCATION
 from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, largest
 from pdle.equations.equation import Equation
@@ -44,7 +44,7 @@ class ADI:
         if not equation.is_lyapunov:
             raise InputError('adi solves Lyapunov equations only; use method="rational"')
         pencil, source = pencils[0], equation.forcing
-        if (rate := abscissa(pencil, 0.0, 0.0)) > 0:
+        if (rate := growth(pencil).rate) > 0:
             raise no_steady_state(2 * rate, lyapunov=True)
         unit, weights = source.norm(), source.core.diagonal()
         columns = _Columns(pencil)

@@ -4,6 +4,7 @@ import numpy as np
 
 from pdle.algebraic.metric import best_metric
 from pdle.algebraic.space import Space
+from pdle.algebraic.stability import Growth
 from pdle.algebraic.survey import NEGLIGIBLE, PATIENCE, Sweep
 from pdle.dense.arrays import Matrix
 from pdle.parallel.block import Block
@@ -18,18 +19,18 @@ PIVOT = 1e-2
 
 
 class Arm:
-    """A space that starts from the `states`, for a spectrum left of rate + margin.
+    """A space that starts from the `states`, for a spectrum left of `rate` + `margin`.
 
     `responses` holds ‖(σ − F)⁻¹ r‖ / ‖r‖ for the last residual r at each pole, and `corrections`
     the solutions that wait to be added. Every method is collective.
     """
 
     def __init__(
-        self, pencil: Pencil, states: Matrix, dtype: np.dtype, rate: float, margin: float
+        self, pencil: Pencil, states: Matrix, dtype: np.dtype, growth: Growth, margin: float
     ) -> None:
         self.pencil, self.states, self.hermitian = pencil, states, pencil.is_hermitian
-        self.rate, self._margin = rate, margin
-        self.space = Space(pencil, states, dtype, best_metric(pencil, rate, margin))
+        (self.rate, self._growing), self._margin = growth, margin
+        self.space = Space(pencil, states, dtype, best_metric(pencil, self.rate, margin))
         self.responses: dict[complex, float] = {}
         self.corrections: list[Matrix] = []
         self._shifts: list[complex] = []  # those of the last sweep
@@ -45,6 +46,15 @@ class Arm:
         self.space.extend(self.states, 1e-14)
         loads = self.pencil.M @ self.states[:, :48]
         self.space.extend(self.pencil.solve([self.rate + self._margin], [loads])[0], 1e-8)
+        # With the growing modes in the space, nested spaces show what becomes of their share.
+        upper = [z for z in self._growing if z.imag >= 0 or self.space.dtype.kind == "c"]
+        if shifts := [z + 1e-9 * abs(z) for z in upper][:8]:
+            vectors = [self.space.layout.random(1, seed=3)] * len(shifts)
+            for _ in range(3):
+                vectors = self.pencil.solve(shifts, [self.pencil.M @ x for x in vectors])
+            self.pencil.release(shifts)
+            self.corrections = vectors
+            self._add()
 
     def correct(self, sweep: Sweep | None, tol: float) -> None:
         """Do a sweep's solves, note their responses, and keep the solutions that matter."""

@@ -15,8 +15,8 @@ def converge(projection: Projection, tol: float, most: float = np.inf) -> tuple[
     They are above `tol` only if rounding, or a dimension of `most`, stood in the way.
     """
     history: list[float] = []
-    halted = False
-    polished = False
+    sizes: list[int] = []
+    halted = polished = False
     for _ in range(MOST_SWEEPS):
         state = projection.assess(tol)
         projection.tracker.progress("projection", projection.dimension, state.worst)
@@ -27,11 +27,11 @@ def converge(projection: Projection, tol: float, most: float = np.inf) -> tuple[
             history.clear()
             continue
         history.append(state.worst)
+        sizes.append(projection.dimension)
         if projection.dimension >= most or projection.is_full:
             break
         at_floor = state.reducible < max(tol, state.worst / 2) and is_stagnant(history)
-        flat = len(history) > 4 and max(history[-5:]) < min(1.3 * min(history[-5:]), 1e-2)
-        if halted or at_floor or flat:
+        if halted or at_floor or _is_crawling(history, sizes):
             # Polishing would smear the rounding errors of strong modes over a weak one that grows.
             if polished or sum(arm.rate for arm in projection.arms) > 0:
                 break
@@ -49,3 +49,15 @@ def converge(projection: Projection, tol: float, most: float = np.inf) -> tuple[
 def is_stagnant(history: list[float]) -> bool:
     """Tell whether the last two steps have failed to halve the best figure before them."""
     return len(history) > 2 and not min(history[-2:]) < min(history[:-2]) / 2
+
+
+def _is_crawling(history: list[float], sizes: list[int]) -> bool:
+    """Tell whether an error that was small already has not fallen with a much larger space.
+
+    A large one may stay for long, until the space holds all the modes that ring.
+    """
+    earlier = [
+        e for e, k in zip(history[-5::-1], sizes[-5::-1], strict=False) if 1.4 * k <= sizes[-1]
+    ]
+    flat = len(history) > 4 and max(history[-5:]) < 1.3 * min(history[-5:])
+    return history[-1] < 1e-2 and (flat or min(earlier, default=np.inf) < 3 * min(history))

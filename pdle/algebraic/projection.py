@@ -2,13 +2,14 @@
 
 from collections import ChainMap
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
 from pdle.algebraic.arm import Arm
 from pdle.algebraic.ritz import Ritz
 from pdle.algebraic.small import SmallEquation
-from pdle.algebraic.stability import growth_rates, no_steady_state
+from pdle.algebraic.stability import Growth, examine, growths, no_steady_state
 from pdle.algebraic.survey import Survey, Sweep
 from pdle.dense.accuracy import Accuracy, check_times
 from pdle.dense.arrays import Vector, adjoint
@@ -63,15 +64,15 @@ class Projection:
         self._weights = equation.forcing.core.diagonal(), equation.start.core.diagonal()
         last_finite = times[np.isfinite(times)].max(initial=times[0])
         self._strict = np.unique([times[0], last_finite, times[-1]])
-        self._stable = stable
-        rates = (0.0, 0.0) if stable else growth_rates(*pencils, times[-1])
-        self._require_steady_state(rates)
+        self._stable, self._examinations = stable, 12
+        bounds = (Growth(0.0),) * 2 if stable else growths(*pencils, times[-1])
+        self._require_steady_state((bounds[0].rate, bounds[-1].rate))
         forcing, start = equation.forcing, equation.start
         factors = (forcing.left, start.left), (forcing.right, start.right)
         self.arms = []
-        for pencil, rate, (G, Z) in zip(dict.fromkeys(pencils), rates, factors, strict=False):
+        for pencil, bound, (G, Z) in zip(dict.fromkeys(pencils), bounds, factors, strict=False):
             states = np.hstack([pencil.solve_mass(G.local), Z.local])
-            self.arms.append(Arm(pencil, states, equation.dtype, rate, self._margin))
+            self.arms.append(Arm(pencil, states, equation.dtype, bound, self._margin))
         self._small: SmallEquation | None = None  # these four live on rank 0
         self._coarser: SmallEquation | None = None
         self._last: tuple[SmallEquation, float] | None = None
@@ -124,19 +125,25 @@ class Projection:
 
     def reduce(self) -> None:
         """Set up the projected equation for the present spaces."""
+        margin = 0.0 if self._stable else self._margin
 
-        def build() -> list[float]:
-            margin = 0.0 if self._stable else self._margin
+        def build() -> list[tuple[float, bool]]:
             sides = [Ritz(arm.space, arm.hermitian, arm.rate, margin) for arm in self.arms]
             grid = np.union1d(check_times(self.times, 1 / self._fastest), self._strict)
             checked = grid[grid >= self.times[0]]
             self._small = SmallEquation(
                 sides[0], sides[-1], self._weights, grid, checked, self._strict, self._floor
             )
-            return [side.rate for side in sides]
+            return [(side.rate, side.is_in_doubt) for side in sides]
 
         with self.tracker.phase("small problem"):
-            rates = decide(self.comm, build)
+            rates, doubts = zip(*decide(self.comm, build), strict=True)
+        if any(doubts) and self._examinations:
+            self._examinations -= 1
+            for arm, rate in compress(zip(self.arms, rates, strict=True), doubts):
+                examine(arm.space, rate + margin, rounds=2)
+            self.reduce()
+            return
         self._require_steady_state((rates[0], rates[-1]))
         for arm, rate in zip(self.arms, rates, strict=True):
             arm.rate = rate
@@ -215,13 +222,15 @@ class Projection:
     def _estimate(self, tol: float) -> Assessment:
         small = self.small
         errors, reducible = small.data_error(), 0.0
+        # Rounding noise is rough and dies out, unless a mode grows.
+        noise = 0 if sum(arm.rate for arm in self.arms) > 0 else 30
         for arm, survey in zip(self.arms, self._surveys, strict=False):
             if not arm.hermitian and arm.space.dimension == arm.space.layout.n:
                 continue  # its residual is rounding alone, which is measured below
             gains = survey.gains(arm.responses)
             bound = gains if arm.hermitian else 1.0
-            errors += np.maximum(survey.errors(gains), survey.errors(bound, noise=1))
-            reducible += survey.errors(bound, noise=30).max()
+            errors += np.maximum(survey.errors(gains), survey.errors(bound, noise))
+            reducible += survey.errors(bound, noise=100).max()
         if not all(arm.hermitian for arm in self.arms):
             # Far from normal, F may amplify a residual beyond the survey's reckoning. The change
             # since a space with a clearly larger residual shows that.

@@ -17,11 +17,13 @@ class Ritz:
     is expected left of `rate + margin`. A Ritz value beyond that is either an eigenvalue, and then
     raises `rate`, or an artefact of the projection, and then is mirrored to the left: it has next
     to no share in the data, but would grow without bound. The residual accounts for the change.
+    `is_in_doubt` says that a mirrored value has a residual small enough for an eigenvalue.
     """
 
     def __init__(self, space: Space, hermitian: bool, rate: float, margin: float) -> None:
         self.rate, self.typical_rate = rate, space.typical_rate
         self.mix: Matrix | None = None
+        self.is_in_doubt = False
         self.shadow, self.coordinates, image = space.shadow, space.coordinates, space.image
         self.root = self.view = gram_root(space.gram)
         self.blur = space.blur
@@ -83,6 +85,7 @@ class Ritz:
         if genuine.max(initial=-np.inf) >= self.rate + margin:
             self.rate = float(genuine.max()) + 16 * EPS * space.typical_rate
         limit = self.rate + margin
+        self.is_in_doubt = bool((errors < (values.real - limit) / 2).any())
         T, U = self.schur
         keep = T.diagonal().real < limit
         # Ordered last, these coordinates are driven by no others, so they stay as small as they

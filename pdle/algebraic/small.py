@@ -69,6 +69,8 @@ class SmallEquation:
         """Return the survey of one side, for offsets from `slowest` to at least `fastest`."""
         mirrored = other.rate - other.values.conj()
         mirrored = mirrored + (slowest + EPS * other.noise + (-mirrored.real).clip(0))
+        if own.rate + other.rate > 0:  # the growing mode need not be among the Ritz values yet
+            mirrored = np.r_[mirrored, slowest]
         offsets = poles.candidates(mirrored, fastest, np.isrealobj(self.flow.C))
         cores = [Y if own is self.left else adjoint(Y) for Y in self.cores.values()]
         grid = np.array(list(self.cores))

@@ -4,13 +4,15 @@ A Krylov space sees only the modes that the data excite. One that is excited too
 may still grow to dominate X, so the spectrum is examined apart from the data.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 
 from pdle.algebraic.metric import balanced_metric
 from pdle.algebraic.ritz import converged_residual, ritz_pairs
 from pdle.algebraic.space import Space
-from pdle.dense.arrays import EPS, Matrix, Vector, largest
+from pdle.dense.arrays import EPS, Matrix, Vector, largest, ratio
 from pdle.errors import InputError
 from pdle.parallel.collective import decide
 from pdle.parallel.pencil import Pencil
@@ -19,17 +21,26 @@ SMALL = 400
 """Up to this size, all eigenvalues of a nonsymmetric pencil are computed."""
 
 
-def growth_rates(left: Pencil, right: Pencil, horizon: float) -> tuple[float, float]:
+class Growth(NamedTuple):
+    """A `rate` that bounds a spectrum, and the `eigenvalues` found to set it, rightmost first."""
+
+    rate: float
+    eigenvalues: tuple[complex, ...] = ()
+
+
+def growths(left: Pencil, right: Pencil, horizon: float) -> tuple[Growth, Growth]:
     """Return for each side a rate that its spectrum exceeds by less than 1 / horizon. Collective.
 
     X grows at the sum of the two, which is zero unless the equation is unstable. A stable side
     gets a negative rate only to make up for the other's growth.
     """
-    first = abscissa(left, 0.0, 1 / horizon)
+    first = growth(left, 0.0, 1 / horizon)
     if right is left:
         return first, first
-    second = abscissa(right, -first, 1 / horizon)
-    return (abscissa(left, -second, 1 / horizon) if second > 0 and not first else first), second
+    second = growth(right, -first.rate, 1 / horizon)
+    if second.rate > 0 and not first.rate:
+        first = growth(left, -second.rate, 1 / horizon)
+    return first, second
 
 
 def no_steady_state(rate: float, lyapunov: bool) -> InputError:
@@ -43,22 +54,25 @@ def no_steady_state(rate: float, lyapunov: bool) -> InputError:
     )
 
 
-def abscissa(pencil: Pencil, floor: float, margin: float) -> float:
-    """Return `floor` if all eigenvalues lie left of floor + margin. Collective.
+def growth(pencil: Pencil, floor: float = 0.0, margin: float = 0.0) -> Growth:
+    """Return the rate `floor` if all eigenvalues lie left of floor + margin. Collective.
 
-    Otherwise return a little more than their largest real part. Without a margin, an eigenvalue
-    that rounding cannot tell from the floor counts as beyond it.
+    Otherwise the rate is a little more than their largest real part. Without a margin, an
+    eigenvalue that rounding cannot tell from the floor counts as beyond it.
     """
     blur = 16 * EPS * (pencil.rate or 1.0)
     with pencil.tracker.phase("stability"):
         if pencil.is_bounded_by(floor + margin) and (margin or not pencil.is_singular(floor)):
-            return floor
+            return Growth(floor)
         if pencil.is_hermitian:
-            return _bisect(pencil, floor, margin or blur, 2e-3 if margin else 5e-2)
-        if not margin and pencil.is_singular(floor):
-            return max(floor, _rightmost(pencil, floor, blur)) + blur
-        rightmost = _rightmost(pencil, floor, margin)
-    return floor if rightmost < floor + margin else rightmost + blur
+            return Growth(_bisect(pencil, floor, margin or blur, 2e-3 if margin else 5e-2))
+        is_singular = not margin and pencil.is_singular(floor)
+        values = _outer_eigenvalues(pencil, floor, blur if is_singular else margin)
+    reaches = values.real + 64 * EPS * np.abs(values)
+    beyond = sorted(map(complex, values[reaches >= floor + margin]), key=lambda z: -z.real)
+    if not beyond and not is_singular:
+        return Growth(floor)
+    return Growth(float(reaches.max(initial=floor)) + blur, tuple(beyond))
 
 
 def _bisect(pencil: Pencil, floor: float, resolution: float, relative: float) -> float:
@@ -78,14 +92,12 @@ def _bisect(pencil: Pencil, floor: float, resolution: float, relative: float) ->
     return floor + high
 
 
-def _rightmost(pencil: Pencil, floor: float, margin: float) -> float:
-    """Return the largest real part among the eigenvalues found, rounded up by its uncertainty."""
-    if pencil.layout.n <= SMALL:
-        A, M = pencil.A.whole(), pencil.M.whole()
-        values = decide(pencil.layout.comm, lambda: _eigenvalues(A.toarray(), M.toarray()))
-    else:
-        values = _search(pencil, floor, margin)
-    return float((values.real + 64 * EPS * np.abs(values)).max(initial=-np.inf))
+def _outer_eigenvalues(pencil: Pencil, floor: float, margin: float) -> Vector:
+    """Return eigenvalues, among which those past floor + margin should be."""
+    if pencil.layout.n > SMALL:
+        return _search(pencil, floor, margin)
+    A, M = pencil.A.whole(), pencil.M.whole()
+    return decide(pencil.layout.comm, lambda: _eigenvalues(A.toarray(), M.toarray()))
 
 
 def _eigenvalues(A: Matrix, M: Matrix) -> Vector:
@@ -115,15 +127,24 @@ def _search(pencil: Pencil, floor: float, margin: float) -> Vector:
     for step in range(96):
         space.extend(pencil.solve([poles[step % count]], [M @ space.V[:, -1:]])[0], 1e-12)
     pencil.release(poles)
-    found = np.zeros(0, complex)
-    for _ in range(8):
-        new, shifts, G = decide(layout.comm, _suspects, space, floor + margin, found)
-        found = np.r_[found, new]
-        if not shifts:
+    return examine(space, floor + margin, rounds=8)
+
+
+def examine(space: Space, limit: float, rounds: int) -> Vector:
+    """Return the eigenvalues that the space holds, after sharpening any near or past `limit`.
+
+    Each round extends the space by inverse iteration at the likeliest Ritz values. Collective.
+    """
+    pencil, found = space.pencil, np.zeros(0, complex)
+    for remaining in range(rounds, -1, -1):
+        new, shifts, G = decide(space.layout.comm, _suspects, space, limit, found)
+        known = np.isclose(new[:, None], found, rtol=1e-6, atol=0).any(axis=1)
+        found = np.r_[found, new[~known]]
+        if not shifts or not remaining:
             break
         vectors = np.hsplit(space.combine(G), len(shifts))
         for _ in range(3):
-            vectors = pencil.solve(shifts, [M @ x for x in vectors])
+            vectors = pencil.solve(shifts, [pencil.M @ x for x in vectors])
             space.extend(np.hstack(vectors), 1e-14)
         pencil.release(shifts)
     return found
@@ -135,8 +156,12 @@ def _suspects(space: Space, limit: float, known: Vector) -> tuple[Vector, list[c
     converged = errors < converged_residual(space, values)
     limit = max(limit, np.r_[known, values[converged]].real.max(initial=-np.inf))
     excess = values.real - limit + 64 * EPS * largest(values)
-    open_ = ~converged & (excess > 0) & ((values.imag >= 0) | np.iscomplexobj(space.H))
-    chosen = np.flatnonzero(open_)[np.argsort(errors[open_] / excess[open_])][:3]
+    # A fast oscillation shows in a Ritz value long before its real part is right.
+    ringing = (np.abs(values.imag) > 2 * np.abs(excess)) & (errors > -excess)
+    open_ = ~converged & ((excess > 0) | ringing)
+    open_ &= (values.imag >= 0) | np.iscomplexobj(space.H)
+    doubt = np.where(excess > 0, ratio(errors, excess), 1 + ratio(errors, np.abs(values)))
+    chosen = np.flatnonzero(open_)[np.argsort(doubt[open_])][:3]
     # Exactly at an eigenvalue the factorisation could fail.
     shifts = [complex(value + 1e-9 * abs(value)) for value in values[chosen]]
     return values[converged], shifts, X[:, chosen]

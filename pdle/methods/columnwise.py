@@ -14,7 +14,7 @@ import numpy as np
 from pdle.algebraic.convergence import converge
 from pdle.algebraic.projection import Projection
 from pdle.algebraic.solve import DEFAULT_TOLERANCE, AlgebraicMethod, algebraic_method
-from pdle.algebraic.stability import abscissa
+from pdle.algebraic.stability import growth
 from pdle.algebraic.steady import small_factor
 from pdle.dense.arrays import Matrix, Vector, adjoint, hermitian_part, largest, ratio
 from pdle.dense.flow import Samples
@@ -123,7 +123,7 @@ def _require_suitable(task: Task) -> None:
             "columnwise needs X0 = 0, for it works on the range of the steady state; "
             'method="galerkin" takes any X0'
         )
-    if (rate := abscissa(task.pencils[0], 0.0, 0.0)) > 0:
+    if (rate := growth(task.pencils[0]).rate) > 0:
         raise InputError(
             "columnwise needs a stable system, but (A, M) has an eigenvalue with real part near "
             f'{rate:.3g}; method="galerkin" does not need stability'

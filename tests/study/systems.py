@@ -190,7 +190,10 @@ def resonators(rng, n):
     damping = decades(rng, -3.5, -2) * (frequencies / frequencies[0]) ** rng.uniform(0.5, 0.9)
     damping = np.where(abs(damping - 1) < 0.1, 1.2, np.minimum(damping, 3))
     blocks = [[[0, 1], [-(w**2), -2 * z * w]] for w, z in zip(frequencies, damping, strict=True)]
-    weights = np.column_stack([0 * frequencies, (frequencies[0] / frequencies) ** 0.5]).ravel()
+    shares = (frequencies[0] / frequencies) ** 0.5
+    if n > 3000:  # with no whole space to go on to, pdle asks for a solution of low rank
+        shares *= np.exp(-np.arange(count) / 6)
+    weights = np.column_stack([0 * frequencies, shares]).ravel()
     A, horizon = block_diagonal(np.array(blocks)), decades(rng, -1, 3) / frequencies[0]
     return System(A, None, frequencies[-1], horizon, True, sp.diags_array(weights).tocsr(), 2)
 

@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pdle.algebraic.shifts import Shifts
-from pdle.algebraic.stability import abscissa
+from pdle.algebraic.stability import growth
 from pdle.dense.arrays import EPS, Matrix, estimate_norm, hermitian_part, largest
 from pdle.equations.equation import Equation
 from pdle.errors import ConvergenceError
@@ -112,7 +112,7 @@ class March:
 
     def growth(self, field: Field) -> float:
         """Return a rate that X cannot much exceed in growth, if its equation stays as it is."""
-        return 2 * abscissa(field.shifts.pencil, 0.0, 0.25 / self.task.times[-1])
+        return 2 * growth(field.shifts.pencil, 0.0, 0.25 / self.task.times[-1]).rate
 
     def solve(
         self, field: Field, history: History, t: float, order: int, slack: float
