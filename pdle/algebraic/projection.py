@@ -237,11 +237,11 @@ class Projection:
             last, self._last = self._last, (small, reducible)
             if last is not None and (last[1] >= 4 * reducible or self._coarser is None):
                 self._coarser = last[0]
-            if errors.max() <= tol and self._coarser is None:
-                errors, reducible = errors + np.inf, np.inf
-            elif errors.max() <= tol and self._coarser is not None:
+            if self._coarser is not None:
                 errors = np.maximum(errors, small.change(self._coarser))
-        if errors.max() <= tol or reducible <= tol:
+            elif errors.max() <= tol:
+                errors, reducible = errors + np.inf, np.inf
+        if errors.max() <= tol or reducible <= max(tol, errors.max() / 2):
             errors += small.rounding(tol)
         worst = float(errors[~small.overflows].max(initial=0))
         errors[small.overflows] = np.inf

@@ -129,11 +129,10 @@ class SmallEquation:
 
         def deviation(shake: Jitter) -> Vector:
             lyapunov = flow.B is None
-            B = None if flow.B is None else shake(flow.B) + np.diag(self.right.blur / 2)
+            A = self._shaken(flow.A, self.left, shake)
+            B = None if flow.B is None else self._shaken(flow.B, self.right, shake)
             D = None if flow.D is None else shake(flow.D, lyapunov)
-            twin = Doubling(
-                shake(flow.A) + np.diag(self.left.blur / 2), B, shake(flow.C, lyapunov), D
-            )
+            twin = Doubling(A, B, shake(flow.C, lyapunov), D)
             return self._distance(twin, {}, *views)
 
         return rounding_error(deviation, tol)
@@ -141,6 +140,16 @@ class SmallEquation:
     @cached_property
     def _norms(self) -> dict[float, float]:
         return {t: self.norm(Y) for t, Y in self.cores.items()}
+
+    @staticmethod
+    def _shaken(H: Matrix, side: Ritz, shake: Jitter) -> Matrix:
+        """Return H as another projection might have rounded it."""
+        if side.rate > 0:
+            # Entries that should be zero are noise, by which strong modes drive a weak one.
+            lengths = np.linalg.norm(H, axis=1), np.linalg.norm(H, axis=0)
+            typical = np.sqrt(np.outer(*lengths) / len(H))
+            H = H + (shake(typical) - typical) / 2
+        return shake(H) + np.diag(side.blur / 2)
 
     def _terms(self, left: Matrix, right: Matrix) -> tuple[Matrix, Matrix]:
         """Return the source and X0, from a column on each side for each state."""

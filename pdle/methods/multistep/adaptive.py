@@ -85,7 +85,7 @@ def _transient_growth(march: March) -> float:
     if march.is_done:
         return 1.0
     field = march.field(march.t)
-    pencil, rate, worst = field.shifts.pencil, march.growth(field) / 2, 1.0
+    pencil, rate, worst = field.shifts.pencil, march.fastest_growth(field) / 2, 1.0
     slowest = 1 / march.task.times[-1]
     if pencil.is_hermitian or pencil.rate <= slowest:
         return worst
@@ -106,7 +106,7 @@ class _Leg:
         self.begin, self.end = march.leg
         self.length = self.end - self.begin
         sample = march.field(self.begin + PROBE * self.length)
-        self.rate = march.growth(sample)
+        self.rate = march.fastest_growth(sample)
         first = march.task.times[march.task.times > self.begin][0]
         self.source_scale = march.source_scale(sample, first - self.begin)
         self.longest = min(PROBE * self.length, 0.5 / self.rate if self.rate else np.inf)

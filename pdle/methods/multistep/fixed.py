@@ -94,7 +94,7 @@ def _require_workable(march: March, step: float) -> None:
         )
     if march.task.equation.varies:
         return
-    rate = march.growth(march.field(0.0))
+    rate = march.fastest_growth(march.field(0.0))
     if rate * min(step, span) > 0.9:
         raise InputError(
             f"X may grow at the rate {rate:.3g}, which step = {step:g} cannot follow; take a step "

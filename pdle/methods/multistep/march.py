@@ -5,7 +5,6 @@ from contextlib import ExitStack
 from typing import Self
 
 import numpy as np
-from petsc4py import PETSc
 
 from pdle.algebraic.shifts import Shifts
 from pdle.algebraic.stability import growth
@@ -19,6 +18,7 @@ from pdle.methods.task import Task
 from pdle.parallel.block import Block
 from pdle.parallel.collective import decide
 from pdle.parallel.compression import compressed
+from pdle.parallel.startup import PETSc
 from pdle.parallel.tracker import State
 
 STAGE = "bdf"
@@ -110,7 +110,7 @@ class March:
         strength = largest(field.weights * pencil.layout.norms(field.G) ** 2)
         return strength * duration / (1 + pencil.rate * duration)
 
-    def growth(self, field: Field) -> float:
+    def fastest_growth(self, field: Field) -> float:
         """Return a rate that X cannot much exceed in growth, if its equation stays as it is."""
         return 2 * growth(field.shifts.pencil, 0.0, 0.25 / self.task.times[-1]).rate
 
