@@ -30,7 +30,7 @@ def converge(projection: Projection, tol: float, most: float = np.inf) -> tuple[
         sizes.append(projection.dimension)
         if projection.dimension >= most or projection.is_full:
             break
-        at_floor = state.reducible < max(tol, state.worst / 2) and is_stagnant(history)
+        at_floor = state.reducible < max(tol, state.worst / 30) and is_stagnant(history, 3)
         if halted or at_floor or _is_crawling(history, sizes):
             # Polishing would smear the rounding errors of strong modes over a weak one that grows.
             if polished or sum(arm.rate for arm in projection.arms) > 0:
@@ -46,9 +46,9 @@ def converge(projection: Projection, tol: float, most: float = np.inf) -> tuple[
     return state.accuracy, projection.errors(state.accuracy)
 
 
-def is_stagnant(history: list[float]) -> bool:
-    """Tell whether the last two steps have failed to halve the best figure before them."""
-    return len(history) > 2 and not min(history[-2:]) < min(history[:-2]) / 2
+def is_stagnant(history: list[float], steps: int = 2) -> bool:
+    """Tell whether the last `steps` have failed to halve the best figure before them."""
+    return len(history) > steps and not min(history[-steps:]) < min(history[:-steps]) / 2
 
 
 def _is_crawling(history: list[float], sizes: list[int]) -> bool:
@@ -57,7 +57,7 @@ def _is_crawling(history: list[float], sizes: list[int]) -> bool:
     A large one may stay for long, until the space holds all the modes that ring.
     """
     earlier = [
-        e for e, k in zip(history[-5::-1], sizes[-5::-1], strict=False) if 1.4 * k <= sizes[-1]
+        e for e, k in zip(history[-5::-1], sizes[-5::-1], strict=False) if 1.6 * k + 60 <= sizes[-1]
     ]
     flat = len(history) > 4 and max(history[-5:]) < 1.3 * min(history[-5:])
     return history[-1] < 1e-2 and (flat or min(earlier, default=np.inf) < 3 * min(history))

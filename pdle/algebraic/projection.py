@@ -241,7 +241,7 @@ class Projection:
                 errors = np.maximum(errors, small.change(self._coarser))
             elif errors.max() <= tol:
                 errors, reducible = errors + np.inf, np.inf
-        if errors.max() <= tol or reducible <= max(tol, errors.max() / 2):
+        if errors.max() <= tol or reducible <= max(tol, errors.max() / 30):
             errors += small.rounding(tol)
         worst = float(errors[~small.overflows].max(initial=0))
         errors[small.overflows] = np.inf
