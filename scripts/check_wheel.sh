@@ -27,5 +27,5 @@ done
 [[ $(venv/bin/python -c 'import pdle; print(pdle.__file__)') -ef ${sites[0]}/pdle/__init__.py ]] ||
     fail 1 "another pdle hides the installed one; take it out of PYTHONPATH"
 
-timeout 300 venv/bin/pdle | grep "MPI ranks: 1"
-timeout 300 "${mpiexec[@]}" -n 2 venv/bin/python -m pdle </dev/null | grep "MPI ranks: 2"
+timeout --foreground 300 venv/bin/pdle | grep "MPI ranks: 1"
+timeout --foreground 300 "${mpiexec[@]}" -n 2 venv/bin/python -m pdle </dev/null | grep "MPI ranks: 2"
