@@ -22,7 +22,7 @@ from pdle.methods.whole import MOST_UNKNOWNS, gathered, require_small, solve_who
 from pdle.parallel.factorization import petsc_matrix
 from pdle.parallel.layout import Layout
 from pdle.parallel.sparse import Sparse
-from pdle.parallel.startup import petsc_is_complex
+from pdle.parallel.startup import petsc_is_complex, slepc
 
 MOST_HERMITIAN_UNKNOWNS = 6000
 """The largest Hermitian pencil of which all eigenpairs are computed."""
@@ -87,8 +87,7 @@ def _slepc_modes(side: DenseSide, prefix: str) -> Modes:
             side.standard(side.A[:, :0])[0], permute=False, separate=True
         )
         matrices = [F]
-    from slepc4py import SLEPc  # not above, for that would start PETSc
-
+    SLEPc = slepc()
     layout, problems = Layout.even(MPI.COMM_SELF, n), SLEPc.EPS.ProblemType
     with ExitStack() as cleanup:
         operators = [petsc_matrix(Sparse(sp.csr_array(K), layout)) for K in matrices]
