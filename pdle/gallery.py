@@ -6,7 +6,7 @@ rows, and since all is a tensor product, the exact solution takes small exponent
 """
 
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,8 @@ from pdle.parallel.startup import communicator
 
 NAMES = tuple(f"{kind}{dimension}d" for kind in ("heat", "convection") for dimension in (1, 2, 3))
 DEFAULT_POINTS = {1: 400, 2: 24, 3: 10}
+
+_ROWS_AT_ONCE = 2048
 
 # By axis: the speed, and the interval that each of the two heaters and sensors covers.
 _SPEEDS = (40.0, 20.0, 10.0)
@@ -62,13 +64,12 @@ def build(text: str, comm: Any = None) -> Model:
         require_memory(min(needed, 10**300), text, "take fewer points or more machines")
     parts, layout = axes(text), Layout.even(comm, points**dimension)
     masses = [axis.M for axis in parts]
-    terms = [[*masses[:i], axis.A, *masses[i + 1 :]] for i, axis in enumerate(parts)]
-    A = reduce(lambda total, term: total + term, (_kron_rows(term, layout) for term in terms))
     where = np.unravel_index(np.arange(layout.mine.start, layout.mine.stop), (points,) * dimension)
     B = np.prod([axis.B[index] for axis, index in zip(parts, where, strict=True)], axis=0)
     C = np.prod([axis.C[index] for axis, index in zip(parts, where, strict=True)], axis=0)
-    M = Sparse(_kron_rows(masses, layout), layout)
-    return Model(Sparse(A, layout), Block(B, layout), Wide(Block(C, layout)), M=M)
+    terms = [[*masses[:i], axis.A, *masses[i + 1 :]] for i, axis in enumerate(parts)]
+    A, M = _assembled(terms, layout), _assembled([masses], layout)
+    return Model(A, Block(B, layout), Wide(Block(C, layout)), M=M)
 
 
 def _parse(text: str) -> tuple[int, int]:
@@ -103,10 +104,15 @@ def _axis(points: int, axis: int, speed: float) -> Axis:
     )
 
 
-def _kron_rows(factors: list[sp.csr_array], layout: Layout) -> sp.csr_array:
-    """Return this rank's rows of a Kronecker product, made from the grid planes that they touch."""
-    plane, mine = layout.n // factors[0].shape[0], layout.mine
-    first, last = mine.start // plane, -(-mine.stop // plane)
-    rest = reduce(lambda X, Y: sp.kron(X, Y, "csr"), factors[1:], sp.eye_array(1))
-    rows = sp.csr_array(sp.kron(factors[0][first:last], rest, "csr"))
-    return rows[mine.start - first * plane : mine.stop - first * plane]
+def _assembled(terms: list[list[sp.csr_array]], layout: Layout) -> Sparse:
+    """Return a sum of Kronecker products, made from a few grid planes at a time to save memory."""
+    plane, mine = layout.n // terms[0][0].shape[0], layout.mine
+    rests = [reduce(partial(sp.kron, format="csr"), term[1:], sp.eye_array(1)) for term in terms]
+    end, step = -(-mine.stop // plane), -(-_ROWS_AT_ONCE // plane)
+    bands = [sp.csr_array((0, layout.n))]
+    for first in range(mine.start // plane, end, step):
+        planes, start = slice(first, min(first + step, end)), first * plane
+        pairs = zip(terms, rests, strict=True)
+        rows = sp.csr_array(sum(sp.kron(term[0][planes], rest, "csr") for term, rest in pairs))
+        bands.append(rows[max(mine.start - start, 0) : mine.stop - start])
+    return Sparse(sp.vstack(bands), layout)

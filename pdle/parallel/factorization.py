@@ -12,6 +12,9 @@ from pdle.errors import Error, InputError
 from pdle.parallel.sparse import Sparse
 from pdle.parallel.startup import PETSc, default_options, petsc_is_complex
 
+SINGULAR = 1e14
+"""The condition number, in the best units, past which a matrix counts as singular."""
+
 _PACKAGE_OPTIONS: dict[str, dict[str, object]] = {
     # Supernodes factorise fastest, but a few right-hand sides solve up to five times faster with
     # plain columns. The LLᴴ form is the one that fails on an indefinite matrix, as it should.
@@ -80,10 +83,13 @@ class Factorization:
     def _factorize(self, kind: str) -> bool:
         """Factorise, and tell whether that went through with acceptable pivots."""
         self._release()
-        self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, kind == "cholesky")
+        if kind == "cholesky":  # the entries are real, which a complex PETSc must be told
+            self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+            self._matrix.setOption(PETSc.Mat.Option.HERMITIAN, True)
+        else:
+            self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, False)
         prefix, comm = f"{self._prefix}{kind}_", self._matrix.comm
-        package = PETSc.Options(prefix).getString("pc_factor_mat_solver_type", "")
-        package = package or _best_package(kind, comm.size)
+        package = _package(self._prefix, kind, comm.size)
         pc = self._pc = PETSc.PC().create(comm)
         pc.setOptionsPrefix(prefix)
         pc.setType(kind)
@@ -167,7 +173,14 @@ def real_form(K: Sparse) -> Sparse:
     return Sparse(rows, K.layout.doubled())
 
 
-def _best_package(kind: str, ranks: int) -> str:
+def shows_definiteness(prefix: str, ranks: int) -> bool:
+    """Tell whether `is_definite` can be believed: complex MUMPS counts no negative pivots."""
+    return not petsc_is_complex() or _package(prefix, "cholesky", ranks) != "mumps"
+
+
+def _package(prefix: str, kind: str, ranks: int) -> str:
+    if wish := PETSc.Options(f"{prefix}{kind}_").getString("pc_factor_mat_solver_type", ""):
+        return str(wish)
     serial = "cholmod" if kind == "cholesky" else "umfpack"
     if ranks == 1 and PETSc.Sys.hasExternalPackage(serial):
         return serial

@@ -119,6 +119,13 @@ def adjoint_columns(value: Any, name: str, like: tuple[str, Layout]) -> Block:
     if _is_long(value):
         rows = columns(value, name, layout.comm, like).local.conj()
         return Block(rows[:, None] if rows.ndim == 1 else rows, layout)
+    if is_petsc(value, "Mat") and is_distributed(value):
+        rows, _ = _distributed(value, name, layout.comm)
+        if rows.shape[1] != layout.n:
+            raise mismatch(name, value.getSize(), 1, like)
+        parts = [sp.csr_array(rows[:, layout.rows_of(rank)]) for rank in range(layout.comm.size)]
+        mine = sp.vstack(layout.comm.alltoall(parts))
+        return Block(_dense(mine.conj().T, name, layout.comm), layout)
     C = whole(value, name, layout.comm)
     if C.shape[-1] != layout.n:
         raise mismatch(name, C.shape, C.ndim - 1, like)
@@ -205,7 +212,9 @@ def _distributed(value: Any, name: str, comm: MPI.Intracomm) -> tuple[Whole, Lay
     layout = Layout(comm, (0, *map(int, np.cumsum([count for count, _ in shares]))))
     # A complex PETSc holds real data as complex numbers too.
     is_complex = any(imaginary for _, imaginary in shares)
-    return (rows.astype(complex, copy=False) if is_complex else rows.real), layout
+    if is_complex:
+        return rows.astype(complex, copy=False), layout
+    return (rows.real if np.iscomplexobj(entries) else rows), layout
 
 
 def _petsc_rows(matrix: Any, name: str) -> Whole:

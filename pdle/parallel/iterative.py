@@ -1,36 +1,20 @@
 """Solves with σM − A by PETSc's Krylov methods and algebraic multigrid."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from contextlib import closing
 
 import numpy as np
-import scipy.sparse as sp
 
-from pdle.dense.arrays import Matrix, largest
-from pdle.errors import ConvergenceError, InputError
-from pdle.parallel.factorization import interleaved, petsc_matrix, real_form
-from pdle.parallel.matrixfree import Operator, Square, combination
+from pdle.dense.arrays import Matrix, Vector, largest
+from pdle.parallel.factorization import SINGULAR
+from pdle.parallel.krylov import Krylov, preconditioner, recipes
+from pdle.parallel.matrixfree import Square, combination
 from pdle.parallel.shifted import MASS
 from pdle.parallel.sparse import Sparse
-from pdle.parallel.startup import PETSc, default_options
 from pdle.parallel.tracker import Tracker
 
-MOST_KEPT = 10
+MOST_KEPT = 12
 """The preconditioners of this many shifts are kept, and the longest unused is freed first."""
-
-_ONE_RUN = 1e-9
-"""One Krylov run is asked for no more: rounding may stall it. Refinement gains the rest."""
-
-# Aggressive coarsening keeps the hierarchy of a 3-D problem little larger than its matrix.
-_HYPRE = {
-    "pc_type": "hypre",
-    "pc_hypre_boomeramg_coarsen_type": "HMIS",
-    "pc_hypre_boomeramg_interp_type": "ext+i",
-    "pc_hypre_boomeramg_P_max": 4,
-    "pc_hypre_boomeramg_agg_nl": 1,
-    "pc_hypre_boomeramg_no_CF": 1,
-}
-_GAMG = {"pc_type": "gamg", "pc_gamg_aggressive_square_graph": 0, "mg_levels_ksp_max_it": 1}
 
 
 class IterativeSolver:
@@ -38,8 +22,10 @@ class IterativeSolver:
 
     def __init__(self, A: Square, M: Square, prefix: str, tracker: Tracker) -> None:
         self._A, self._M, self._prefix, self._tracker = A, M, prefix, tracker
-        self._rate = A.layout.max(largest(A.row_sums / M.row_sums.clip(1e-300)))
+        has_mass = M.row_sums > 0
+        self._rate = A.layout.max(largest(A.row_sums[has_mass] / M.row_sums[has_mass]))
         self._kept: dict[tuple[complex, bool], Krylov] = {}  # the longest unused first
+        self._definite: dict[complex, bool] = {}
 
     @property
     def shifts(self) -> list[complex]:
@@ -49,7 +35,10 @@ class IterativeSolver:
     def definite(self, shifts: Sequence[complex]) -> list[bool]:
         """Tell for each shift whether σM − A is Hermitian positive definite."""
         with self._tracker.phase("solve"):
-            return [self._is_hermitian(s) and self._krylov(s, False).is_definite() for s in shifts]
+            for shift in shifts:
+                if shift not in self._definite:
+                    self._definite[shift] = self._is_hermitian(shift) and self._is_definite(shift)
+        return [self._definite[shift] for shift in shifts]
 
     def solve(
         self, shifts: Sequence[complex], blocks: Sequence[Matrix], adjoint: bool, rtol: float
@@ -63,192 +52,86 @@ class IterativeSolver:
     def release(self, shifts: Sequence[complex] | None = None) -> None:
         """Free the preconditioners of some shifts, or of all."""
         for key in [key for key in self._kept if shifts is None or key[0] in shifts]:
-            self._kept.pop(key).destroy()
+            self._kept.pop(key).close()
 
     def _is_hermitian(self, shift: complex) -> bool:
         return self._M.is_hermitian and (shift == MASS or (self._A.is_hermitian and not shift.imag))
 
-    def _krylov(self, shift: complex, adjoint: bool) -> "Krylov":
+    def _is_definite(self, shift: complex) -> bool:
+        """Test the Hermitian σM − A by a solver of its own, whose preconditioner is definite.
+
+        One that is indefinite along with the matrix would hide the negative curvature.
+        """
+        K, scales = self._matrix(shift, False), self._scales(shift)
+        if isinstance(K, Sparse) and not K.layout.all((K.main_diagonal.real > 0).all()):
+            return False
+        P = _entries(K)
+        multigrid = P is not None and self._needs_multigrid(shift)
+        P = _dominant(P) if P is not None and multigrid else _diagonal(K, scales)
+        recipe = {"ksp_type": "cg", "ksp_norm_type": "natural", **preconditioner(multigrid)}
+        with closing(Krylov(K, P, scales, [recipe], (self._prefix, "definite_"))) as test:
+            return test.least_curvature() > 1 / SINGULAR
+
+    def _krylov(self, shift: complex, adjoint: bool) -> Krylov:
         key = shift, adjoint and not self._is_hermitian(shift)
         krylov = self._kept.pop(key, None)
         if krylov is None:
-            self.release([kept for kept, _ in list(self._kept)[: 1 - MOST_KEPT] if kept != MASS])
+            for old in [kept for kept in self._kept if kept[0] != MASS][: 1 - MOST_KEPT]:
+                self._kept.pop(old).close()
             with self._tracker.phase("precondition"):
                 krylov = self._build(*key)
         self._kept[key] = krylov
         return krylov
 
-    def _build(self, shift: complex, adjoint: bool) -> "Krylov":
-        A, M = (self._A.H, self._M.H) if adjoint else (self._A, self._M)
-        hermitian = self._is_hermitian(shift)
-        if shift == MASS:
-            return Krylov(M, M, M.row_sums, hermitian, False, self._prefix + "mass_")
-        K = combination((shift.conjugate() if adjoint else shift, M), (-1, A))
+    def _build(self, shift: complex, adjoint: bool) -> Krylov:
+        K, scales = self._matrix(shift, adjoint), self._scales(shift)
         # Multigrid does not cope with a complex shift, and the real one of its size is close to it.
-        P = combination((abs(shift), M), (-1, A)) if shift.imag else K
-        scales = abs(shift) * M.row_sums + A.row_sums
-        multigrid = abs(shift) < self._rate / 100  # otherwise M dominates, and is well conditioned
-        return Krylov(K, P, scales, hermitian, multigrid, self._prefix + "shift_")
+        P = _entries(self._matrix(abs(shift), adjoint) if shift.imag else K)
+        multigrid = P is not None and self._needs_multigrid(shift)
+        multigrid = K.layout.all(P is not None and multigrid and P.main_diagonal.all())
+        hermitian = self._is_hermitian(shift) and self._definite.get(shift, True)
+        tried = recipes(hermitian, multigrid, P is not None)
+        prefix = self._prefix, "mass_" if shift == MASS else "shift_"
+        return Krylov(K, _diagonal(K, scales) if P is None else P, scales, tried, prefix)
+
+    def _matrix(self, shift: complex, adjoint: bool) -> Square:
+        M = self._M.H if adjoint else self._M
+        if shift == MASS:
+            return M
+        if adjoint:
+            return combination((shift.conjugate(), M), (-1, self._A.H))
+        return combination((shift, M), (-1, self._A))
+
+    def _scales(self, shift: complex) -> Vector:
+        masses = self._M.row_sums
+        return masses if shift == MASS else abs(shift) * masses + self._A.row_sums
+
+    def _needs_multigrid(self, shift: complex) -> bool:
+        return abs(shift) < self._rate / 100  # otherwise M dominates, and is well conditioned
 
 
-class Krylov:
-    """One KSP for K, preconditioned from P, or by the row `scales` if P has no entries."""
-
-    def __init__(
-        self, K: Square, P: Square, scales: Matrix, hermitian: bool, multigrid: bool, prefix: str
-    ) -> None:
-        self._layout, self._prefix = K.layout, prefix
-        self._is_complex, self._definite = K.dtype.kind == "c", None if hermitian else False
-        entries = P if isinstance(P, Sparse) else P.approximation
-        if entries is None:
-            typical = self._layout.sum(scales.sum()) / self._layout.n
-            entries, multigrid = Sparse.diagonal(np.maximum(scales, typical), self._layout), False
-        matrix = _petsc_operator(K)
-        near = matrix
-        if entries is not K or self._is_complex:
-            near = petsc_matrix(_twice(entries) if self._is_complex else entries)
-        self._failure = matrix.getPythonContext() if isinstance(K, Operator) else None
-        ksp = self._ksp = PETSc.KSP().create(self._layout.comm)
-        ksp.setOptionsPrefix(prefix)
-        ksp.setOperators(matrix, near)
-        self._x, self._b = matrix.createVecs()
-        self._matrices = matrix, near
-        has_diagonal = self._layout.all(entries.rows.diagonal(self._layout.mine.start).all())
-        self._pc_options = _preconditioner(multigrid and has_diagonal)
-        self._configure("cg" if hermitian else "gmres")
-
-    def is_definite(self) -> bool:
-        """Tell whether the Hermitian K is positive definite.
-
-        Conjugate gradients cannot shrink a component along negative curvature without meeting it,
-        and a random right-hand side has one along every direction.
-        """
-        if self._definite is None:
-            reasons = PETSc.KSP.ConvergedReason
-            self._ksp.setType("cg")
-            b = self._layout.random(2, seed=6)
-            self._b.array[:] = b.ravel() if self._is_complex else b[:, 0]
-            reason = self._run(1e-4 / np.sqrt(self._layout.n))
-            if reason == reasons.DIVERGED_MAX_IT:
-                raise self._error(reason)
-            self._definite = reason > 0
-            self._configure("cg" if self._definite else "gmres")
-        return self._definite
-
-    def solve(self, rhs: Matrix, rtol: float) -> Matrix:
-        """Return the local rows of K⁻¹ rhs."""
-        if self._is_complex:
-            solved = self._solve_real(interleaved(rhs), rtol)
-            return solved[0::2] + 1j * solved[1::2]
-        if np.iscomplexobj(rhs):
-            return self._solve_real(rhs.real, rtol) + 1j * self._solve_real(rhs.imag, rtol)
-        return self._solve_real(rhs, rtol)
-
-    def destroy(self) -> None:
-        """Free the preconditioner, which Python would not do for a parallel object."""
-        for held in (self._ksp, self._x, self._b, *self._matrices):
-            held.destroy()
-
-    def _solve_real(self, rhs: Matrix, rtol: float) -> Matrix:
-        solution = np.zeros(rhs.shape, order="F")
-        for x, b in zip(solution.T, rhs.T, strict=True):
-            unit = self._layout.max(largest(b)) or 1.0  # PETSc's absolute tolerance must not count
-            self._b.array[:] = b / unit
-            self._require(max(rtol, _ONE_RUN))
-            x += self._x.array_r.real
-            if rtol < _ONE_RUN:
-                self._matrices[0].mult(self._x, self._b)
-                self._b.array[:] = b / unit - self._b.array_r
-                self._require(rtol / _ONE_RUN)
-                x += self._x.array_r.real
-            x *= unit
-        return solution
-
-    def _require(self, rtol: float) -> None:
-        reason = self._run(rtol)
-        if (
-            reason < 0
-            and reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
-            and self._definite is None
-        ):
-            self._definite = False  # that is why conjugate gradients break down
-            self._configure("gmres")
-            reason = self._run(rtol)
-        if reason < 0:
-            raise self._error(reason)
-
-    def _run(self, rtol: float) -> int:
-        if not PETSc.Options(self._prefix).hasName("ksp_rtol"):
-            self._ksp.setTolerances(rtol=rtol)
-        with default_options(
-            self._prefix, self._pc_options
-        ):  # multigrid reads them as it is set up
-            self._ksp.solve(self._b, self._x)
-        if self._failure is not None and self._failure.error is not None:
-            raise self._failure.error
-        return int(self._ksp.getConvergedReason())
-
-    def _configure(self, kind: str) -> None:
-        options = {"ksp_type": kind, "ksp_max_it": 10_000, "ksp_divtol": 1e12, **self._pc_options}
-        if kind == "gmres":
-            options["ksp_gmres_restart"] = 100
-        with default_options(self._prefix, options):
-            try:
-                self._ksp.setFromOptions()
-            except PETSc.Error as error:
-                raise InputError(f"PETSc rejects one of the -{self._prefix} options") from error
-
-    def _error(self, reason: int) -> ConvergenceError:
-        names = {
-            value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
-        }
-        ksp, prefix = self._ksp, self._prefix
-        return ConvergenceError(
-            f"an inner solve by {ksp.getType()} with {ksp.getPC().getType()} failed after "
-            f"{ksp.getIterationNumber()} iterations ({names.get(reason, reason)}); unless the "
-            f"matrix is singular, try -{prefix}pc_type, -{prefix}ksp_type or -{prefix}ksp_max_it, "
-            f"watch it with -{prefix}ksp_monitor, or factorise with "
-            f"-{prefix.removesuffix('mass_').removesuffix('shift_')}solver direct"
-        )
+def _entries(K: Square) -> Sparse | None:
+    """Return a real matrix to precondition K by, if there are entries to make one from."""
+    P = K if isinstance(K, Sparse) else K.approximation
+    if P is None or P.dtype.kind != "c":
+        return P
+    phase = np.exp(-1j * np.angle(P.layout.sum(P.main_diagonal.sum())))
+    return Sparse((phase * P.rows).real, P.layout)
 
 
-class _Shell:
-    """An `Operator` as the context of a PETSc matrix, in real form if it is complex."""
-
-    def __init__(self, K: Operator) -> None:
-        self.K = K
-        self.error: Exception | None = None
-
-    def mult(self, matrix: Any, x: Any, y: Any) -> None:
-        entries = x.array_r.real
-        try:
-            if self.K.dtype.kind == "c":
-                y.array_w[:] = interleaved(self.K @ (entries[0::2] + 1j * entries[1::2])[:, None])[
-                    :, 0
-                ]
-            else:
-                y.array_w[:] = self.K @ entries
-        except InputError as error:  # raised on every rank, but it must not pass through PETSc
-            self.error = self.error or error
-            y.array_w[:] = np.nan
+def _diagonal(K: Square, scales: Vector) -> Sparse:
+    """Return a positive diagonal that weighs the rows as K does."""
+    if not isinstance(K, Sparse):
+        # These scales are sampled, so those near the typical one differ by chance alone.
+        logs = np.log(np.where(scales > 0, scales, 1.0))
+        typical = K.layout.sum(logs.sum()) / K.layout.n
+        scales = np.exp(np.where(np.abs(logs - typical) < 1.5, typical, logs))
+    return Sparse.diagonal(scales, K.layout)
 
 
-def _petsc_operator(K: Square) -> Any:
-    is_complex = K.dtype.kind == "c"
-    if isinstance(K, Sparse):
-        return petsc_matrix(real_form(K) if is_complex else K)
-    sizes = (K.layout.count * (1 + is_complex), K.layout.n * (1 + is_complex))
-    return PETSc.Mat().createPython((sizes, sizes), _Shell(K), comm=K.layout.comm)
-
-
-def _twice(P: Sparse) -> Sparse:
-    """Return the real part of P, to act alike on interleaved real and imaginary parts."""
-    rows = sp.csr_array(real_form(Sparse(P.rows.real, P.layout)).rows)
-    rows.eliminate_zeros()
-    return Sparse(rows, P.layout.doubled())
-
-
-def _preconditioner(multigrid: bool) -> Mapping[str, object]:
-    if not multigrid:
-        return {"pc_type": "jacobi"}
-    return _HYPRE if PETSc.Sys.hasExternalPackage("hypre") else _GAMG
+def _dominant(P: Sparse) -> Sparse:
+    """Return P with its diagonal raised until it dominates, which hardly changes a Laplacian."""
+    diagonal = P.main_diagonal
+    wanted = np.maximum(P.row_sums - np.abs(diagonal), np.abs(diagonal)) * (1 + 1e-8)
+    raised = np.where(wanted > 0, wanted, 1.0) - diagonal
+    return Sparse(P.rows + Sparse.diagonal(raised, P.layout).rows, P.layout)

@@ -74,8 +74,11 @@ class Operator:
     @cached_property
     def is_hermitian(self) -> bool:
         """Whether the operator is Hermitian on some random vectors, to rounding."""
-        small = self.layout.inner(*self._samples)
-        return largest(small - small.conj().T) <= 1e-13 * largest(small)
+        # On the scale of the rows, so that large symmetric ones do not hide the others.
+        sizes = np.where(self.row_sums > 0, self.row_sums, np.inf)
+        X = self._samples[0] / np.sqrt(sizes)[:, None]
+        pairs = self._samples, (X, self @ X)
+        return all(_is_hermitian(self.layout.inner(*pair)) for pair in pairs)
 
     def lone_rows(self) -> tuple[Vector, Vector]:
         """Tell which local rows have nothing off the diagonal, and which of those are not zero."""
@@ -128,6 +131,10 @@ def combination(*terms: tuple[complex, Square]) -> Square:
         np.result_type(*(np.result_type(c, K.dtype) for c, K in scaled)),
         approximation,
     )
+
+
+def _is_hermitian(small: Matrix) -> bool:
+    return largest(small - small.conj().T) <= 1e-13 * largest(small)
 
 
 def _add(first: Any, second: Any) -> Any:

@@ -1,5 +1,6 @@
 """Users' PETSc shell matrices and SciPy linear operators, as `Operator`s. All is collective."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -36,13 +37,42 @@ def wrapped(value: Any, name: str, layout: Layout, approximation: Sparse | None)
     """Return a square operator that acts on arrays in `layout`."""
     act = _shell_action if is_petsc(value, "Mat") else _scipy_action
     forward, backward = (act(value, name, layout, adjoint) for adjoint in (False, True))
+    X = layout.random(2, seed=5)
+    Y = forward(np.c_[X, X @ [3.0, -1.0]])
+    if not layout.norms(Y @ [[3.0], [-1.0], [-1.0]])[0] <= 1e-12 * layout.norms(Y).max():
+        raise InputError(
+            f"the matrix-free {name} is not linear to rounding; leave boundary values and sources "
+            "out of its product, and compute it in double precision, without finite differences"
+        )
     # What an operator declares says little: a complex PETSc holds real data as complex too.
-    is_real = layout.all(not forward(layout.random(1, seed=5)).imag.any())
+    is_real = layout.all(not Y.imag.any())
     if is_real:
         forward, backward = _on_parts(forward), _on_parts(backward)
+    dtype = np.dtype(float if is_real else complex)
     return Operator(
-        forward, backward, layout, np.dtype(float if is_real else complex), approximation
+        forward, _verified(backward, forward, name, layout), layout, dtype, approximation
     )
+
+
+def _verified(backward: Action, forward: Action, name: str, layout: Layout) -> Action:
+    """Return `backward`, which at its first use is held to be the adjoint of `forward`."""
+
+    @cache
+    def verify() -> None:
+        X = layout.random(2, seed=5)
+        Y, Z = forward(X), backward(X)
+        defect = largest(layout.inner(X, Y) - layout.inner(Z, X))
+        if not defect <= 1e-11 * layout.norms(Y).max():
+            raise InputError(
+                f"the matrix-free {name} and its transpose do not agree; correct its "
+                "multTranspose, or its rmatvec, which must conjugate as well"
+            )
+
+    def apply(X: Matrix) -> Matrix:
+        verify()
+        return backward(X)
+
+    return apply
 
 
 def _on_parts(action: Action) -> Action:
@@ -69,7 +99,9 @@ def _scipy_action(value: Any, name: str, layout: Layout, adjoint: bool) -> Actio
                 Y = np.column_stack([np.array(product(x.copy())).ravel() for x in whole.T])
             except Exception as error:
                 raise _failure(name, adjoint, "rmatvec", error) from error
-            Y = _finite(Y.astype(np.result_type(Y, float)), X, name)
+            Y = Y.astype(np.result_type(Y, float))
+            if not np.isfinite(Y).all() and largest(whole) < 1e100:
+                raise _not_finite(name)
         if not checked and layout.comm.size > 1:
             first = layout.comm.bcast(Y[:, 0])
             if not layout.all(largest(first - Y[:, 0]) <= 1e-10 * largest(first)):
@@ -91,26 +123,27 @@ def _shell_action(value: Any, name: str, layout: Layout, adjoint: bool) -> Actio
         X = source.adopt(X, layout)
         Y = np.empty((target.count, X.shape[1]), PETSc.ScalarType)
         x, y = value.createVecs()[:: -1 if adjoint else 1]
-        with together(layout.comm):
-            try:
-                for j, column in enumerate(X.T):
-                    x.array[:] = column.conj() if adjoint else column
-                    (value.multTranspose if adjoint else value.mult)(x, y)
-                    Y[:, j] = y.array_r.conj() if adjoint else y.array_r
-            except Exception as error:
-                raise _failure(name, adjoint, "multTranspose", error) from error
-            _finite(Y, X, name)
-        x.destroy()
-        y.destroy()
+        try:
+            for j, column in enumerate(X.T):
+                x.array[:] = column.conj() if adjoint else column
+                with together(layout.comm):  # before the next product, which may communicate
+                    try:
+                        (value.multTranspose if adjoint else value.mult)(x, y)
+                    except Exception as error:
+                        raise _failure(name, adjoint, "multTranspose", error) from error
+                Y[:, j] = y.array_r.conj() if adjoint else y.array_r
+        finally:
+            x.destroy()
+            y.destroy()
+        if not layout.all(np.isfinite(Y).all()) and layout.all(largest(X) < 1e100):
+            raise _not_finite(name)
         return layout.adopt(Y, target)
 
     return apply
 
 
-def _finite(Y: Matrix, X: Matrix, name: str) -> Matrix:
-    if not np.isfinite(Y).all() and largest(X) < 1e100:
-        raise InputError(f"a product with {name} holds NaN or infinity; check the operator")
-    return Y
+def _not_finite(name: str) -> InputError:
+    return InputError(f"a product with {name} holds NaN or infinity; check the operator")
 
 
 def _failure(name: str, adjoint: bool, method: str, error: Exception) -> InputError:

@@ -9,6 +9,7 @@ import numpy as np
 
 from pdle.dense.arrays import Matrix, largest
 from pdle.errors import InputError
+from pdle.parallel.factorization import SINGULAR
 from pdle.parallel.iterative import IterativeSolver
 from pdle.parallel.matrixfree import Square, combination
 from pdle.parallel.shifted import MASS, DirectSolver
@@ -16,11 +17,8 @@ from pdle.parallel.sparse import Sparse
 from pdle.parallel.strategy import prefers_iteration
 from pdle.parallel.tracker import Tracker
 
-SINGULAR = 1e14
-"""The condition number, in the best units, past which a matrix counts as singular."""
-
-
 EXACT = 1e-15
+"""The tolerance of an iterative solve that must be as good as a factorisation's."""
 
 
 class Pencil:
@@ -39,6 +37,9 @@ class Pencil:
         self.is_iterative = prefers_iteration(A, M, prefix) if iterative is None else iterative
         solver: Any = IterativeSolver if self.is_iterative else DirectSolver
         self._solver: DirectSolver | IterativeSolver = solver(A, M, prefix, tracker)
+        self._judge = self._solver  # of definiteness
+        if isinstance(self._solver, DirectSolver) and not self._solver.shows_definiteness:
+            self._judge = IterativeSolver(A, M, prefix, tracker)
         self._is_adjoint = False
         self._bounds: dict[float, bool] = {}
 
@@ -57,7 +58,7 @@ class Pencil:
     @cached_property
     def mass_is_definite(self) -> bool:
         """Whether M is Hermitian positive definite, and so gives an inner product."""
-        return self.M.is_identity or (self.M.is_hermitian and self._solver.definite([MASS])[0])
+        return self.M.is_identity or (self.M.is_hermitian and self._judge.definite([MASS])[0])
 
     @property
     def is_hermitian(self) -> bool:
@@ -101,11 +102,11 @@ class Pencil:
         if not self.mass_is_definite:
             return False
         if self.A.is_hermitian:
-            return self._solver.definite([rate])[0]
+            return self._judge.definite([rate])[0]
         if rate not in self._bounds:
             part = combination((0.5, self.A), (0.5, self.A.H))
             with Pencil(part, self.M, self.prefix, self.tracker, self.is_iterative) as symmetric:
-                definite = symmetric._solver.definite([rate])[0]
+                definite = symmetric._judge.definite([rate])[0]
                 self._bounds[rate] = definite and not symmetric.is_singular(rate)
         return self._bounds[rate]
 
@@ -116,10 +117,14 @@ class Pencil:
         method on |K⁻¹| |K| do, whatever the units of the unknowns and of the equations.
         """
         if self.is_iterative:
-            # An iteration does not converge on a singular matrix, and says so.
-            if not self._solver.definite([shift])[0]:
-                self.solve([shift], [self.layout.random(1, seed=1)], 1e-7)
-            return False
+            if self._judge.definite([shift])[0]:
+                return False
+            # On a singular matrix an iteration fails, and says so, or finds a huge solution.
+            sizes = (
+                self.M.row_sums if shift == MASS else abs(shift) * self.M.row_sums + self.A.row_sums
+            )
+            x = self.solve([shift], [self.layout.random(1, seed=1) * sizes[:, None]], 1e-9)[0]
+            return not self.layout.all((np.abs(x) < SINGULAR / np.sqrt(self.layout.n)).all())
         assert isinstance(self.A, Sparse) and isinstance(self.M, Sparse)
         moduli = abs(self.M.rows) if shift == MASS else abs(shift * self.M.rows) + abs(self.A.rows)
         K, signs = Sparse(moduli, self.layout), self.layout.random(2, seed=1)

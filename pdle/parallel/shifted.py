@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from pdle.dense.arrays import Matrix
+from pdle.errors import InputError
 from pdle.parallel.collective import together
-from pdle.parallel.factorization import Factorization
+from pdle.parallel.factorization import Factorization, shows_definiteness
 from pdle.parallel.sparse import Sparse
 from pdle.parallel.startup import PETSc
 from pdle.parallel.teams import Teams
@@ -29,7 +30,7 @@ class DirectSolver:
         self._prefix, self._tracker = prefix, tracker
         self._hermitian = {"A": A.is_hermitian, "M": M.is_hermitian}
         needed = -(-int(A.layout.sum(A.rows.nnz)) // NONZEROS_PER_RANK)
-        self._teams = Teams(A.layout, PETSc.Options(prefix).getInt("team_size", needed))
+        self._teams = Teams(A.layout, _team_size(prefix, needed))
         self._A, self._M = self._teams.copy(A), self._teams.copy(M)
         self._owners: dict[complex, int] = {}  # on every rank, the longest unused first
         self._factors: dict[complex, Factorization] = {}  # those of this team
@@ -38,6 +39,12 @@ class DirectSolver:
     def shifts(self) -> list[complex]:
         """The shifts that are ready to be solved with."""
         return list(self._owners)
+
+    @property
+    def shows_definiteness(self) -> bool:
+        """Whether `definite` can be believed."""
+        team = self._teams.layout.comm
+        return self._teams.everyone.all(shows_definiteness(self._prefix, team.size))
 
     def definite(self, shifts: Sequence[complex]) -> list[bool]:
         """Tell for each shift whether σM − A is Hermitian positive definite."""
@@ -108,3 +115,10 @@ class DirectSolver:
                     hermitian = hermitian and self._hermitian["A"] and not shift.imag
                 self._factors[shift] = Factorization(K, hermitian, self._prefix)
         return self._factors[shift]
+
+
+def _team_size(prefix: str, default: int) -> int:
+    text = PETSc.Options(prefix).getString("team_size", str(max(default, 1)))
+    if not (text.isascii() and text.isdigit() and int(text)):
+        raise InputError(f"-{prefix}team_size must be a positive number of ranks, not {text!r}")
+    return int(text)

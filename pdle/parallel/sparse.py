@@ -8,6 +8,8 @@ import scipy.sparse as sp
 from pdle.dense.arrays import EPS, Matrix, Vector
 from pdle.parallel.layout import Layout
 
+_ROWS_AT_ONCE = 4096
+
 
 class Sparse:
     """This rank's `rows` of a square matrix, with global column numbers. It is never changed.
@@ -56,12 +58,38 @@ class Sparse:
         """The conjugate transpose, in the same layout."""
         if self.is_identity:
             return self
-        layout = self.layout
-        flipped = sp.csr_array(self.rows.conj().T)
+        layout, mine = self.layout, self.layout.mine
         if layout.comm.size == 1:
-            return Sparse(flipped, layout)
-        parts = [flipped[layout.rows_of(rank)] for rank in range(layout.comm.size)]
-        return Sparse(sp.hstack(layout.comm.alltoall(parts)), layout)
+            return Sparse(self.rows.conj(copy=False).T, layout)
+        # Only the entries in other ranks' columns travel, and nothing here is as long as n.
+        own = sp.csr_array(self.rows[:, mine].conj(copy=False).T)
+        shape = self.rows.shape
+        columns = own.indices.astype(self.rows.indices.dtype, copy=False)
+        columns += mine.start
+        return Sparse(
+            sp.csr_array((own.data, columns, own.indptr), shape) + self._mirrored(), layout
+        )
+
+    def _mirrored(self) -> sp.csr_array:
+        """Return the adjoint of the entries that other ranks hold in this rank's columns."""
+        layout, rows = self.layout, self.rows
+        foreign = np.flatnonzero(_is_foreign(rows, layout))
+        foreign = foreign[np.argsort(rows.indices[foreign], kind="stable")]
+        i = np.searchsorted(rows.indptr, foreign, "right") - 1 + layout.mine.start
+        j, bounds = (
+            rows.indices[foreign],
+            np.searchsorted(rows.indices[foreign], layout.offsets[1:-1]),
+        )
+        parts = zip(
+            *(np.split(X, bounds) for X in (rows.data[foreign], j, i.astype(j.dtype))), strict=True
+        )
+        entries, j, i = map(np.concatenate, zip(*layout.comm.alltoall(list(parts)), strict=True))
+        return sp.csr_array((entries.conj(), (j - layout.mine.start, i)), rows.shape)
+
+    @property
+    def main_diagonal(self) -> Vector:
+        """The local entries on the diagonal. Not collective."""
+        return self.rows.diagonal(self.layout.mine.start)
 
     @cached_property
     def moduli(self) -> "Sparse":
@@ -76,15 +104,18 @@ class Sparse:
     @cached_property
     def is_hermitian(self) -> bool:
         """Whether each row is that of the adjoint, to the rounding errors of its assembly."""
-        defect = abs(self.rows - self.H.rows).sum(axis=1)
-        hermitian = self.layout.all((defect <= 4 * EPS * self.row_sums).all())
+        allowed, flipped = 4 * EPS * self.row_sums, self.H.rows
+        bands = (slice(i, i + _ROWS_AT_ONCE) for i in range(0, self.layout.count, _ROWS_AT_ONCE))
+        hermitian = self.layout.all(
+            all((abs(self.rows[i] - flipped[i]).sum(axis=1) <= allowed[i]).all() for i in bands)
+        )
         if hermitian:
             self.H = Sparse(self.rows, self.layout, self.is_identity)  # frees the second copy
         return hermitian
 
     def lone_rows(self) -> tuple[Vector, Vector]:
         """Tell which local rows have nothing off the diagonal, and which of those are not zero."""
-        diagonal = self.rows.diagonal(self.layout.mine.start) != 0
+        diagonal = self.main_diagonal != 0
         return np.diff(self.rows.indptr) == diagonal, diagonal
 
     def decoupled(self, rows: Vector, entry: float) -> "Sparse":
@@ -108,7 +139,7 @@ class _Halo:
 
     def __init__(self, rows: sp.csr_array, layout: Layout) -> None:
         self.comm, mine = layout.comm, layout.mine
-        foreign = (rows.indices < mine.start) | (rows.indices >= mine.stop)
+        foreign = _is_foreign(rows, layout)
         needed = np.unique(rows.indices[foreign])
         bounds = np.searchsorted(needed, layout.offsets)
         wanted = self.comm.alltoall(np.split(needed, bounds[1:-1]))
@@ -129,3 +160,8 @@ class _Halo:
             [operand[count:], self.receive_counts * width],
         )
         return self.rows @ operand
+
+
+def _is_foreign(rows: sp.csr_array, layout: Layout) -> Vector:
+    """Tell which stored entries lie in the columns of other ranks."""
+    return (rows.indices < layout.mine.start) | (rows.indices >= layout.mine.stop)

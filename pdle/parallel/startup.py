@@ -80,6 +80,23 @@ def _start(comm: MPI.Intracomm) -> None:
         PETSc.Options().delValue("no_signal_handler")
 
 
+@cache
+def slepc() -> Any:
+    """Return the module `slepc4py.SLEPc`, started on this rank. Not collective.
+
+    Importing it registers a step at exit that is collective on PETSc's world, so a program hangs
+    there unless all its ranks have. This registers none, and leaves the host's import to come.
+    """
+    _start(MPI.COMM_WORLD)
+    if "slepc4py.SLEPc" in sys.modules:
+        return sys.modules["slepc4py.SLEPc"]
+    module = import_module("slepc4py.lib").ImportSLEPc()
+    module._initialize()
+    del sys.modules["slepc4py.SLEPc"]
+    vars(sys.modules["slepc4py"]).pop("SLEPc", None)
+    return module
+
+
 @contextmanager
 def default_options(prefix: str, defaults: Mapping[str, object]) -> Iterator[None]:
     """Set those PETSc options that the user has not, and take them away again afterwards."""

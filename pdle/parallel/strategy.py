@@ -28,7 +28,7 @@ def prefers_iteration(A: Square, M: Square, prefix: str) -> bool:
     if not layout.all(factors / layout.comm.size < memory_per_rank(layout.comm) / 2):
         return True
     # Multigrid is only known to be quick on what looks like diffusion.
-    a, m = (K.rows.diagonal(layout.mine.start) for K in (A, M))
+    a, m = (K.main_diagonal for K in (A, M))
     diffusive = layout.all(((a * m.conj()).real < -0.1 * np.abs(m) * A.row_sums).all())
     return diffusive and separator**3 > (800 if A.is_hermitian else 200) * nonzeros
 
@@ -42,10 +42,12 @@ def _separator(A: Sparse) -> float:
     layout = A.layout
     centres = (layout.n * np.array([0.2113, 0.3719, 0.5477, 0.6851, 0.8329])).astype(int)
     ball = np.arange(layout.mine.start, layout.mine.stop)[:, None] == centres
+    # Orderings put the few unknowns that touch very many others last, where they cause no fill.
+    local = (np.diff(A.rows.indptr) < 10 * np.sqrt(layout.n))[:, None]
     sizes = []
+    weights = 2 + np.sin(np.arange(layout.mine.start, layout.mine.stop))[:, None]  # none cancel
     for _ in range(10):
-        # Uneven weights keep the entries of a row from cancelling.
-        ball = ball | (A @ (ball * (2 + np.sin(np.arange(layout.count)))[:, None]) != 0)
+        ball = ball | (local & (A @ (ball * weights) != 0))
         sizes.append(layout.sum(ball.sum(axis=0)))
     largest = int(np.argmax(sizes[-1]))
     grown = [int(size[largest]) for size in sizes]

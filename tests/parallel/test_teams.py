@@ -7,6 +7,8 @@ from oracles import TensorGrid
 from petsc4py import PETSc
 
 import pdle
+from pdle.parallel.pencil import Pencil
+from pdle.parallel.tracker import Tracker
 
 
 @pytest.fixture(params=[1, 2, 64])
@@ -23,3 +25,9 @@ def test_teams_of_any_size_keep_the_promise(prefix, name):
     solution = pdle.solve(equation, [1e-3, math.inf], "galerkin", tol=1e-5, options_prefix=prefix)
     assert solution.report.dimension < 100
     assert all(exact.error(solution(t), t) <= 1e-5 for t in solution.times)
+
+
+def test_teams_of_any_size_find_the_edge_of_the_spectrum(prefix):
+    model = pdle.load_model("heat2d:14")  # its slowest rate is a little above 2π²
+    with Pencil(model.A, model.M, prefix, Tracker(model.comm)) as pencil:
+        assert [pencil.is_bounded_by(rate) for rate in (-19.0, -21.0)] == [True, False]
