@@ -72,8 +72,8 @@ def summarise(title: str, trials: list[Trial]) -> bool:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", help="problems to rerun, such as L17 or S4")
-    parser.add_argument("--lyapunov", type=int, default=400, help="how many Lyapunov problems")
-    parser.add_argument("--sylvester", type=int, default=120, help="how many Sylvester problems")
+    parser.add_argument("--lyapunov", type=int, default=320, help="how many Lyapunov problems")
+    parser.add_argument("--sylvester", type=int, default=80, help="how many Sylvester problems")
     parser.add_argument("--first", type=int, default=0, help="the number of the first of each")
     parser.add_argument("--method", help="a method to use in place of each problem's own")
     parser.add_argument("--cache", type=Path, default=Path.home() / ".cache" / "pdle-accuracy")

@@ -52,7 +52,7 @@ def is_stagnant(history: list[float], steps: int = 2) -> bool:
 
 
 def _is_crawling(history: list[float], sizes: list[int]) -> bool:
-    """Tell whether an error that was small already has not fallen with a much larger space.
+    """Tell whether an error that has fallen far already stays with a much larger space.
 
     A large one may stay for long, until the space holds all the modes that ring.
     """
@@ -60,4 +60,5 @@ def _is_crawling(history: list[float], sizes: list[int]) -> bool:
         e for e, k in zip(history[-5::-1], sizes[-5::-1], strict=False) if 1.6 * k + 60 <= sizes[-1]
     ]
     flat = len(history) > 4 and max(history[-5:]) < 1.3 * min(history[-5:])
-    return history[-1] < 1e-2 and (flat or min(earlier, default=np.inf) < 3 * min(history))
+    has_fallen = min(history) < 1e-2 * max(history[0], 1)
+    return has_fallen and (flat or min(earlier, default=np.inf) < 3 * min(history))

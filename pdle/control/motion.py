@@ -6,16 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from pdle.algebraic.convergence import converge
-from pdle.algebraic.projection import Projection
 from pdle.dense.arrays import Matrix, Vector, adjoint, largest
 from pdle.equations.model import Model
 from pdle.equations.solution import Trajectory
 from pdle.equations.sylvester import Sylvester
 from pdle.errors import ConvergenceError
-from pdle.methods.galerkin import DENSE_IS_FASTER, solve_fastest
+from pdle.methods.galerkin import solve_fastest
 from pdle.methods.task import Task
-from pdle.methods.whole import MOST_UNKNOWNS
 from pdle.parallel.block import Block
 from pdle.parallel.collective import decide
 from pdle.parallel.lowrank import LowRank
@@ -40,20 +37,6 @@ def model_pencil(
         yield pencil
 
 
-def solve_towards(aim: float, task: Task) -> Trajectory:
-    """Solve to the task's tolerance, and on to `aim` as far as that needs no whole space."""
-    equation = task.equation
-    n, columns = equation.shape[0], len(equation.forcing.core) + len(equation.start.core)
-    most = n // 2 if n <= MOST_UNKNOWNS else np.inf
-    if aim < task.tol and n > DENSE_IS_FASTER and 2 * columns < most:
-        projection = Projection(equation, task.pencils, task.times)
-        projection.seed()
-        path = projection.trajectory(*converge(projection, aim, most))
-        if path.errors.max() <= task.tol or n > MOST_UNKNOWNS:
-            return path
-    return solve_fastest(task)
-
-
 def free_motion(
     pencil: Pencil, Y: Matrix, times: Vector, tol: float, aim: float, lift: float = 0.0
 ) -> tuple[Matrix, list[Matrix], float]:
@@ -66,7 +49,7 @@ def free_motion(
     equation = Sylvester(pencil.A, lift * identity, M=pencil.M, X0=start)
     with Pencil(equation.right.A, equation.right.M, pencil.prefix, pencil.tracker) as columns:
         task = Task(equation, (pencil, columns), times, tol, pencil.tracker, pencil.prefix)
-        path = solve_towards(aim, task)
+        path = solve_fastest(task, aim)
     require_finite(path, times[-1])
     W = adjoint(np.asarray(path.right))
     cores = decide(layout.comm, lambda: [path.flow.at(t) @ W for t in times])

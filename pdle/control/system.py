@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pdle.control.motion import require_finite, solve_towards
+from pdle.control.motion import require_finite
 from pdle.dense.arrays import Matrix
 from pdle.dense.doubling import Doubling
 from pdle.dense.gramian import gramian_factor
 from pdle.dense.hammarling import lyapunov_factor
 from pdle.dense.modal import Modal
 from pdle.equations.lyapunov import Lyapunov
+from pdle.methods.galerkin import solve_fastest
 from pdle.methods.task import Task
 from pdle.parallel.block import Basis, Block, qr
 from pdle.parallel.collective import decide
@@ -39,7 +40,7 @@ def project(pencil: Pencil, B: Matrix, T: float, tol: float, aim: float) -> Proj
         nothing = Basis(np.zeros((layout.count, 1)), layout)
         return Projected(nothing, -np.ones(1), np.zeros((1, B.shape[1])), np.zeros((1, 1)), 0.0)
     task = Task(equation, (pencil, pencil), np.array([T]), tol, pencil.tracker, pencil.prefix)
-    path = solve_towards(aim, task)
+    path = solve_fastest(task, aim)
     require_finite(path, T)
     V, flow = path.left, path.flow
     assert isinstance(flow, Modal | Doubling)

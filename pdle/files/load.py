@@ -4,8 +4,9 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, TypeAlias, cast
+from typing import Any, TypeAlias
 
+import numpy as np
 import scipy.sparse
 from mpi4py import MPI
 from mpi4py.util import pkl5
@@ -16,6 +17,7 @@ from pdle.errors import InputError
 from pdle.files import naming
 from pdle.files.naming import ROLES, Found
 from pdle.files.variable import Matrix
+from pdle.parallel.block import Block, Wide
 from pdle.parallel.collective import decide, require_same, together
 from pdle.parallel.layout import Layout
 from pdle.parallel.sparse import Sparse
@@ -61,9 +63,12 @@ def assemble_model(
         if comm.rank == 0:
             found = {} if source is None else naming.find_model(source, given, gallery.NAMES)
             found |= {role: naming.find_matrix(file, role) for role, file in given.items()}
-    for role, label in comm.bcast({role: str(found[role]) for role in found}).items():
-        read = _read_rows if role in ("A", "M") else _read_whole
-        matrices[role], origin[role] = read(comm, found.get(role)), label
+    for role, label in comm.bcast([(role, str(found[role])) for role in sorted(found)]):
+        origin[role] = label
+        if role in ("A", "M"):
+            matrices[role] = _read_rows(comm, found.get(role))
+        else:
+            matrices[role] = _read_thin(comm, found.get(role), role, matrices["A"])
 
     origin = {role: origin[role] for role in ROLES if role in origin}
     with naming_origin(origin):
@@ -134,9 +139,18 @@ def _is_gallery(source: Source | None) -> bool:
     return True
 
 
-def _read_whole(comm: MPI.Intracomm, found: Found | None) -> Matrix:
-    """Return on every rank the matrix that rank 0 has found."""
-    return decide(comm, lambda: cast(Found, found).read())
+def _read_thin(comm: MPI.Intracomm, found: Found | None, role: str, A: Any) -> Any:
+    """Return the B, C or D that rank 0 has found. A dense B or C that fits A is shared out."""
+    whole: Any = None
+    with together(comm):
+        whole = found and found.read()
+    fits = isinstance(A, Sparse) and isinstance(whole, np.ndarray) and whole.ndim == 2
+    tall = (whole if role == "B" else whole.conj().T) if fits and role != "D" else None
+    if not comm.bcast(comm.size > 1 and tall is not None and len(tall) == A.layout.n):
+        return decide(comm, lambda: whole)
+    pieces = None if tall is None else [tall[A.layout.rows_of(r)] for r in range(comm.size)]
+    block = Block(pkl5.Intracomm(comm).scatter(pieces), A.layout)
+    return block if role == "B" else Wide(block)
 
 
 def _read_rows(comm: MPI.Intracomm, found: Found | None) -> Matrix | Sparse:

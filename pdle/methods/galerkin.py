@@ -27,25 +27,33 @@ class Galerkin:
     name: ClassVar[str] = "galerkin"
 
     def _solve(self, task: Task) -> Trajectory:
-        equation = task.equation
-        n, floor = max(equation.shape), equation.start.norm()
-        fits_whole = n <= MOST_UNKNOWNS
-        # From this dimension on, a sweep costs about as much as the whole space does.
-        most = n // 2 if fits_whole else np.inf
-        if 2 * (len(equation.forcing.core) + len(equation.start.core)) >= most:
-            return solve_dense(task, floor)
-        projection = Projection(equation, task.pencils, task.times)
-        if not projection.resume("projection"):
-            projection.seed()
-        projected = projection.trajectory(*converge(projection, task.tol, most))
-        if projected.errors.max() <= task.tol or not fits_whole:
-            return projected
-        whole = solve_dense(task, floor)
-        return projected if projected.errors.max() < whole.errors.max() else whole
+        return _project(task, task.tol)
 
 
-def solve_fastest(task: Task) -> Trajectory:
-    """Solve an equation with constant coefficients whole or by projection, whichever is faster."""
+def solve_fastest(task: Task, aim: float | None = None) -> Trajectory:
+    """Solve an equation with constant coefficients whole or by projection, whichever is faster.
+
+    A projection goes on past the task's tolerance to `aim`, as far as that needs no whole space.
+    """
     if max(task.equation.shape) <= DENSE_IS_FASTER:
         return solve_dense(task, task.equation.start.norm())
-    return Galerkin()._solve(task)
+    return _project(task, min(aim or task.tol, task.tol))
+
+
+def _project(task: Task, aim: float) -> Trajectory:
+    equation = task.equation
+    n, floor = max(equation.shape), equation.start.norm()
+    fits_whole = n <= MOST_UNKNOWNS
+    # From this dimension on, a sweep costs about as much as the whole space does.
+    most = n // 2 if fits_whole else np.inf
+    if 2 * (len(equation.forcing.core) + len(equation.start.core)) >= most:
+        return solve_dense(task, floor)
+    projection = Projection(equation, task.pencils, task.times)
+    if not projection.resume("projection"):
+        projection.seed()
+    projected = projection.trajectory(*converge(projection, aim, most))
+    if projected.errors.max() <= task.tol or not fits_whole:
+        return projected
+    del projection
+    whole = solve_dense(task, floor)
+    return projected if projected.errors.max() < whole.errors.max() else whole
