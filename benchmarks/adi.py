@@ -7,30 +7,21 @@ The exit status is 1 if the target is missed.
 """
 
 import argparse
-import os
 import sys
 import time
 from functools import partial
-from pathlib import Path
 
-import numpy as np
-from pymor.core.logger import set_log_levels
-from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
-from pymor.solvers.matrix_equations.equations import LyapunovEquation
+from harness import DATA, by_pymor, matrices
 from threadpoolctl import threadpool_limits
 
 import pdle
 
-DATA = Path(os.environ.get("PDLE_DATA") or Path(__file__).parents[2] / "shared" / "data")
 TOL = 1e-12
 TARGET = 2.0
 
 
-def by_pymor(model: pdle.Model, shifts: str) -> pdle.LowRank:
-    A, M = model.A.whole().tocsc(), model.M.whole().tocsc()
-    equation = LyapunovEquation.from_matrices(A, M, np.asarray(model.B))
-    Z = equation.solve_lr(ADILyapunovSolver(adi_tol=TOL, adi_shifts=shifts))
-    return pdle.LowRank(Z.to_numpy())
+def peer(model: pdle.Model, shifts: str) -> pdle.LowRank:
+    return pdle.LowRank(by_pymor(*matrices(model), shifts, TOL))
 
 
 def main() -> int:
@@ -38,12 +29,11 @@ def main() -> int:
     parser.add_argument("--model", default="rail_20209.mat")
     model = pdle.load_model(DATA / "steel" / parser.parse_args().model)
     equation = model.controllability()
-    set_log_levels({"pymor": "WARNING"})
     solvers = {
         # This time includes pdle's check of the true residual, which pyMOR does not make.
         "pdle": partial(pdle.solve_algebraic, equation, "adi", tol=TOL),
-        "pyMOR, projection shifts": partial(by_pymor, model, "projection_shifts"),
-        "pyMOR, Wachspress shifts": partial(by_pymor, model, "wachspress_shifts"),
+        "pyMOR, projection shifts": partial(peer, model, "projection_shifts"),
+        "pyMOR, Wachspress shifts": partial(peer, model, "wachspress_shifts"),
     }
     print(f"n = {equation.shape[0]}\n{'':<26}{'CPU s':>8}{'columns':>9}{'residual':>10}")
     seconds = []

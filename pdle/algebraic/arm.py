@@ -6,7 +6,7 @@ from pdle.algebraic.metric import best_metric
 from pdle.algebraic.space import Space
 from pdle.algebraic.stability import Growth
 from pdle.algebraic.survey import NEGLIGIBLE, PATIENCE, Sweep
-from pdle.dense.arrays import Matrix
+from pdle.dense.arrays import Matrix, frobenius
 from pdle.parallel.block import Block
 from pdle.parallel.pencil import EXACT, Pencil
 from pdle.parallel.tracker import State
@@ -70,7 +70,7 @@ class Arm:
         for pole, sizes, W in zip(sweep.poles, sweep.sizes, blocks, strict=True):
             with np.errstate(all="ignore"):
                 lengths = np.nan_to_num(self.space.layout.norms(W), nan=np.inf, posinf=np.inf)
-                self.responses[pole] = np.linalg.norm(lengths) / np.linalg.norm(sizes)
+                self.responses[pole] = frobenius(lengths) / frobenius(sizes)
             errors.append(2 * pole.real * lengths)
         if self.hermitian and tol:
             worst = max(map(max, errors))

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from pdle.algebraic.space import Space
-from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, gram_root, largest
+from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, gram_root, largest, lengths
 from pdle.dense.modal import graded_eigh
 
 
@@ -104,7 +104,7 @@ def ritz_pairs(space: Space) -> tuple[Vector, Matrix, Vector]:
     values, X = np.linalg.eig(space.H)
     states = space.shadow @ X
     defects = space.image @ X - states * values
-    return values, X, np.linalg.norm(defects, axis=0) / np.linalg.norm(states, axis=0)
+    return values, X, lengths(defects) / lengths(states)
 
 
 def converged_residual(space: Space, values: Vector) -> float:

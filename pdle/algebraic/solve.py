@@ -61,7 +61,9 @@ def solve_algebraic(
     floor = residual_floor(equation, X)
     if tol is None and residual <= min(floor, 1e-3):
         return X
-    cause = "rounding errors allow no less" if residual <= floor else "X∞ is not of low rank"
+    cause = (
+        "rounding errors allow no less" if residual <= floor else "the space could grow no further"
+    )
     raise ConvergenceError(
         f"{settings.name} reached a residual of {residual:.1e}, not {target:.1e}, for {cause}; "
         "raise tol, or take the error's .solution",

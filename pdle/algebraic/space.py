@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from pdle.algebraic.metric import Metric
-from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, hermitian_part
+from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, frobenius, hermitian_part
 from pdle.parallel.block import Basis, mix_columns
 from pdle.parallel.collective import decide
 from pdle.parallel.pencil import Pencil
@@ -40,9 +40,9 @@ class Space:
         tests = pencil.adjoint().solve_mass(S, 1e-2)
         S, FS = pencil.M.H @ tests, pencil.A.H @ tests  # these two agree, however rough the solve
         self._probes = np.hstack([S, FS, self._weigh(states)])
-        self._width = width
+        self._width, self._unit = width, pencil.rate or 1.0
         self.states_shadow = self.layout.inner(S, states)
-        self.typical_rate = float(np.linalg.norm(self.layout.norms(FS)) / np.sqrt(self.layout.n))
+        self.typical_rate = frobenius(self.layout.norms(FS)) / np.sqrt(self.layout.n)
         # Vᵀ, with room for a usual basis. Rows that are never written take no memory.
         room = min(64 * states.shape[1], 512, self.layout.n)
         self._rows = np.empty((room, self.layout.count), dtype)
@@ -140,6 +140,10 @@ class Space:
         with np.errstate(all="ignore"):
             MW = self._weigh(W)
             lengths = np.sqrt(layout.sum(np.einsum("ij,ij->j", W.conj(), MW).real))
+            if not ((lengths > 1e-100) & (lengths < 1e100)).all():  # squares may be out of range
+                W = W / layout.norms(W)
+                MW = self._weigh(W)
+                lengths = np.sqrt(layout.sum(np.einsum("ij,ij->j", W.conj(), MW).real))
         usable = np.isfinite(lengths) & (lengths > 0)
         if not usable.all():
             W, MW, lengths = W[:, usable], MW[:, usable], lengths[usable]
@@ -191,7 +195,7 @@ class Space:
             parts = [adjoint(X) @ V for X in blocks.values()] + [adjoint(W) @ self._probes]
             parts.append(self._rounding(W)[:, None])
             total = adjoint(self.layout.sum(np.hstack(parts)))  # one reduction for them all
-            self.blur = np.r_[self.blur, EPS * np.sqrt(total[-1].real)]
+            self.blur = np.r_[self.blur, EPS * self._unit * np.sqrt(total[-1].real)]
             *products, probed = np.vsplit(total[:-1], (k + b) * np.arange(1, len(blocks) + 1))
             found = dict(zip(blocks, products, strict=True))
             self.H = _bordered(self.H, found["H"], found.get("rows"))
@@ -199,7 +203,7 @@ class Space:
             self._probed = np.hstack([self._probed, probed])
 
     def _rounding(self, W: Matrix) -> Vector:
-        """Return this rank's share of (blur / ε)², as the rows' errors add up at random."""
+        """Return this rank's share of (blur / ε‖F‖)², as the rows' errors add up at random."""
         A, moduli = self.pencil.A, np.abs(W)
         if not isinstance(A, Sparse):
             terms = A.row_sums[:, None] * moduli
@@ -209,7 +213,7 @@ class Space:
             terms = A.moduli @ moduli
         if not self._weighted:
             moduli = np.abs(self._weigh(W)) / self.pencil.M.row_sums[:, None]
-        terms *= moduli
+        terms *= moduli / self._unit
         return np.einsum("ij,ij->j", terms, terms)
 
 

@@ -72,7 +72,7 @@ def residual_estimate(equation: Equation, X: LowRank) -> float:
         return np.inf
     for _ in range(3):
         (out, V, G), (into, W, E) = views
-        probe = probe / (into.layout.norms(probe) + 1e-300)
+        probe = probe / into.layout.norms(probe).clip(1e-300)
         both = into.layout.inner(W.local, np.hstack([into.M.H @ probe, into.A.H @ probe]))
         first, second = np.hsplit(V.local @ (core @ both), 2)
         load = source.core @ into.layout.inner(E.local, probe)

@@ -16,7 +16,7 @@ import numpy as np
 
 from pdle.algebraic import poles
 from pdle.algebraic.ritz import Ritz
-from pdle.dense.arrays import Matrix, Vector, adjoint, frobenius, largest, ratio
+from pdle.dense.arrays import Matrix, Vector, adjoint, frobenius, largest, lengths, ratio
 
 NEGLIGIBLE = 0.1
 """A direction is left out of a sweep if its error is below this share of the tolerance."""
@@ -77,7 +77,9 @@ class Survey:
             lasting = np.where(lag >= 0, np.exp(-rates * lag / 4), 0)
             self._spans = np.minimum(1, rates[:, 0] * grid)
             weights = self._spans[:, :, None] * lasting * (units[:, None] * exposure)
-        self._weights = np.nan_to_num(weights).clip(max=1e100)
+            # A hidden mode may grow past all range. An error of 1e100 says enough.
+            most = 1e100 / np.fmax(self._scores, self._noise)[:, :, None]
+        self._weights = np.nan_to_num(np.minimum(np.nan_to_num(weights), most))
 
     def errors(self, gains: Vector | float, noise: float = 0.0) -> Vector:
         """Return the estimate at each checked time, less `noise` times the residual's rounding.
@@ -86,7 +88,7 @@ class Survey:
         """
         scores = (self._scores - noise * self._noise).clip(0)
         by_offset = (scores[:, :, None] * self._weights).max(axis=1)
-        return 3 * np.linalg.norm(np.reshape(gains, (-1, 1)) * by_offset, axis=0)
+        return 3 * lengths(np.reshape(gains, (-1, 1)) * by_offset)
 
     def gains(self, responses: dict[complex, float]) -> Vector:
         """Return the gain at each offset, from the `responses` ‖(σ − F)⁻¹ r‖ / ‖r‖ at the poles."""
@@ -117,7 +119,7 @@ class Survey:
         found = {}
         for pole, offsets in served.items():
             wanted, mixes = self._directions(pole, offsets[:2], weights)
-            sizes = np.linalg.norm(wanted, axis=0)
+            sizes = lengths(wanted)
             if (
                 count := np.clip((2 * gains[offsets].max() * sizes > threshold).sum(), 1, rank)
                 * sizes.any()
@@ -186,7 +188,7 @@ class Survey:
         """Return the norm of each time's sketch after each offset's filter."""
         stacked = sketches.reshape(-1, sketches.shape[2])
         parts = [(stacked @ K).reshape(len(sketches), -1) for K in self._filters]
-        return np.linalg.norm(parts, axis=2)
+        return lengths(np.array(parts), axis=2)
 
 
 def _tamed(K: Matrix, offset: complex, side: Ritz) -> Matrix:

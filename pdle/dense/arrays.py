@@ -40,6 +40,13 @@ def frobenius(X: Matrix) -> float:
     return unit * float(np.linalg.norm(np.abs(X) / unit)) if 0 < unit < np.inf else unit
 
 
+def lengths(X: Matrix, axis: int = 0) -> Vector:
+    """Return the 2-norms along an axis, also where their squares would overflow or underflow."""
+    units = np.abs(X).max(axis, keepdims=True, initial=1e-300)
+    with np.errstate(invalid="ignore"):
+        return np.linalg.norm(X / units, axis=axis) * units.squeeze(axis)
+
+
 def ratio(error: Any, scale: Any) -> Any:
     """Return error / scale, where no error is 0 on any scale and NaN counts as infinite."""
     with np.errstate(all="ignore"):

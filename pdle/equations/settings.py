@@ -49,7 +49,7 @@ def checked_times(times: Any, t0: float) -> Vector:
         )
     if values.min() < t0:
         raise InputError(
-            f"the time {values.min():g} is before t0 = {t0:g}, and pdle solves forwards; for a "
+            f"the time {values.min()} is before t0 = {t0}, and pdle solves forwards; for a "
             "terminal value X(T), solve in s = T − t: write the equation for dX/ds = −X', pass "
             "X(T) as X0, and ask for the times T − t"
         )

@@ -117,16 +117,24 @@ class Solution:
         if exact.size or not np.isfinite(t):
             return int(exact[0]) if exact.size else None
         nearest = int(np.abs(self.times - t).argmin())
-        return nearest if abs(self.times[nearest] - t) <= 1e-12 * abs(t) else None
+        gap = abs(self.times[nearest] - t)
+        # With a large t0, twelve digits can span other times, which the flow can tell apart.
+        is_other = gap > max(1e-12 * (t - self.t0), 4 * np.spacing(abs(t)))
+        if is_other and self._trajectory.between is not None and self._is_inside(t):
+            return None
+        return nearest if gap <= 1e-12 * abs(t) else None
+
+    def _is_inside(self, t: float) -> bool:
+        finite = self.times[np.isfinite(self.times)]
+        return bool(finite.size) and finite.min() < t < finite.max()
 
     def _require_between(self, t: float) -> None:
-        finite = self.times[np.isfinite(self.times)]
         if self._trajectory.between is None:
             raise InputError(
                 f"t = {t:g} was not requested, and this {self.report.method} solution holds the "
                 "requested times only; add it to times"
             )
-        if not finite.size or not finite.min() < t < finite.max():
+        if not self._is_inside(t):
             raise InputError(
                 f"t = {t:g} is not between the finite times that were requested; add it to times"
             )

@@ -60,7 +60,7 @@ def diagonal_form(X: LowRank) -> LowRank:
     """Return X with a real diagonal core and unit columns, less those that are zero or noise."""
     shared = X.right is X.left
     left, weights, right = X.left.local, X.core.diagonal(), X.right.local
-    # A diagonal core is not rounded, so even its smallest weight is data, and may reach a slow mode.
+    # A diagonal core is not rounded, so its smallest weight is data, and may reach a slow mode.
     if not is_diagonal(X.core) or X.core.imag.any():
         U, weights, V = decide(X.layout.comm, _decompose, X.core, shared, X._allowed == EXACT)
         left, right = left @ U, right @ V

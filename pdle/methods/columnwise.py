@@ -123,6 +123,12 @@ def _require_suitable(task: Task) -> None:
             "columnwise needs X0 = 0, for it works on the range of the steady state; "
             'method="galerkin" takes any X0'
         )
+    spans = task.pencils[0].rate * task.times[(task.times > 0) & (task.times < np.inf)]
+    if ((spans < 1e-150) | (spans > 1e150)).any():
+        raise InputError(
+            "columnwise needs times within 1e±150 of the fastest time scale, to which TS can "
+            'step; method="galerkin" takes any'
+        )
     if (rate := growth(task.pencils[0]).rate) > 0:
         raise InputError(
             "columnwise needs a stable system, but (A, M) has an eigenvalue with real part near "

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from pdle.dense.arrays import Matrix, Vector, adjoint
+from pdle.dense.arrays import Matrix, Vector, adjoint, lengths
 
 _RANDOM_CHUNK = 4096
 
@@ -81,7 +81,11 @@ class Layout:
 
     def norms(self, V: Matrix) -> Vector:
         """Return the 2-norms of the columns of a local V."""
-        return np.sqrt(self.sum(np.einsum("ij,ij->j", V.conj(), V).real))
+        with np.errstate(all="ignore"):
+            squares = self.sum(np.einsum("ij,ij->j", V.conj(), V).real)
+        if ((squares > 1e-280) & (squares < 1e280)).all():
+            return np.sqrt(squares)
+        return lengths(np.array(self.comm.allgather(lengths(V))))
 
     def gather(self, local: Matrix) -> Matrix:
         """Return the whole array, as a new one, on every rank."""

@@ -152,3 +152,34 @@ def test_steel_profile_has_the_expected_traces_and_sums(data, n, method, gramian
         allowed = 1e-8 * X.norm()
         assert abs(X.trace() - trace) <= X.rank * allowed
         assert abs(X.observe(np.ones(n)).item() - total) <= n * allowed
+
+
+@pytest.mark.parametrize(
+    ("a", "m", "b"),
+    [
+        (1, 1e110, 1),
+        (1, 1e-110, 1),
+        (1e100, 1e-100, 1),
+        (1e-100, 1e100, 1),
+        (1, 1, 1e100),
+        (1, 1, 1e-100),
+    ],
+)
+def test_units_whose_squares_leave_double_precision(a, m, b):
+    rates, B = np.linspace(1, 50, 300), np.random.default_rng(0).normal(size=300)
+    equation = pdle.Lyapunov(-a * sp.diags_array(rates), B=b * B, M=m * sp.eye_array(300))
+    steady = np.outer(B, B) / np.add.outer(rates, rates)
+    exact = -np.expm1(-np.add.outer(rates, rates)) * steady
+    solution, unit = pdle.solve(equation, m / a), b * b / (a * m)
+    assert solution.report.dimension < 300
+    assert np.linalg.norm(solution(m / a).dense() / unit - exact, 2) <= 1e-8 * np.linalg.norm(
+        exact, 2
+    )
+    found = pdle.solve_algebraic(equation).dense() / unit
+    assert np.linalg.norm(found - steady, 2) <= 1e-10 * np.linalg.norm(steady, 2)
+
+
+def test_times_after_a_huge_t0_are_told_apart():
+    t0 = 1.7e12
+    solution = pdle.solve(pdle.Lyapunov([[0.0]], B=[1.0], t0=t0), [t0 + 1, t0 + 3])
+    assert solution(t0 + 2).trace() == pytest.approx(2.0, rel=1e-12)
