@@ -18,6 +18,7 @@ import tempfile
 import time
 from collections import Counter
 from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -173,6 +174,7 @@ def mortal(name: str, folder: str, interval: str, moment: str) -> dict[str, Any]
     """Solve with checkpoints, and die without warning after `moment` seconds, unless that is 0."""
     comm, place, dimensions = start("iterative"), Path(folder), []
     equation = pdle.load_model(name).controllability()
+    import_module("pdle.equations.checkpoint")  # so that no kill is spent on importing HDF5
     with open(place / "steps.txt" if comm.rank == 0 else os.devnull, "w", buffering=1) as log:
 
         def note(dimension: int) -> None:

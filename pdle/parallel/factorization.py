@@ -28,6 +28,8 @@ _PACKAGE_OPTIONS: dict[str, dict[str, object]] = {
     },
     # Without ICNTL(13), ScaLAPACK takes the last block and the count of negative pivots is short.
     "mumps": {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_14": 100},
+    # With its default of 0.1, the unsymmetric strategy can lose ten digits on plain convection.
+    "umfpack": {"mat_umfpack_pivot_tolerance": 1.0},
     "petsc": {"pc_factor_mat_ordering_type": "nd"},
 }
 _ZERO_PIVOT = (71, 81)  # PETSC_ERR_MAT_LU_ZRPVT and PETSC_ERR_MAT_CH_ZRPVT
@@ -83,13 +85,11 @@ class Factorization:
     def _factorize(self, kind: str) -> bool:
         """Factorise, and tell whether that went through with acceptable pivots."""
         self._release()
-        if kind == "cholesky":  # the entries are real, which a complex PETSc must be told
-            self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-            self._matrix.setOption(PETSc.Mat.Option.HERMITIAN, True)
-        else:
-            self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, False)
+        self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, kind == "cholesky")
         prefix, comm = f"{self._prefix}{kind}_", self._matrix.comm
         package = _package(self._prefix, kind, comm.size)
+        if package == "cholmod":  # in a complex PETSc it needs this mark, and MUMPS refuses it
+            self._matrix.setOption(PETSc.Mat.Option.HERMITIAN, True)
         pc = self._pc = PETSc.PC().create(comm)
         pc.setOptionsPrefix(prefix)
         pc.setType(kind)

@@ -84,7 +84,7 @@ def test_petsc_may_start_after_the_import_with_options_that_stay_as_they_are(hos
             assert check(world, method=method, options_prefix="other_").report.factorizations
         assert PETSc.Options().getAll() == before
     """
-    options = "-ksp_type nonsense -pc_type nonsense -pdle_solver iterative -pdle_shift_pc_type gamg"
+    options = "-ksp_type nonsense -pc_type nonsense -pdle_solver iterative -pdle_shift_pc_type asm"
     assert "There are no unused options" in host(2, program, *options.split(), "-options_left")
 
 
