@@ -74,7 +74,7 @@ def test_petsc_may_start_after_the_import_with_options_that_stay_as_they_are(hos
     program = """
         pdle.solve, pdle.Lyapunov, pdle.load_model
         import petsc4py
-        petsc4py.init(sys.argv)
+        petsc4py.init(["host", *(word for word in sys.argv[1:] if word != "-c")])
         from petsc4py import PETSc
         assert PETSc.Options().getString("ksp_type") == "nonsense"
         assert PETSc.Options().getString("pc_type") == "nonsense"
