@@ -14,8 +14,9 @@ from pdle.parallel.tracker import State
 DEFLATION = 1e-11
 """A correction that leaves the space by less than this share of its length adds nothing."""
 
-PIVOT = 1e-2
-"""One that the sweep's other poles supply but for this share waits for a later residual."""
+PIVOT = {True: 1e-3, False: 1e-2}
+"""One that the sweep's other poles supply but for this share waits for a later residual. The
+first figure is for a Hermitian pencil, which damps the noise that such a column brings."""
 
 
 class Arm:
@@ -120,4 +121,4 @@ class Arm:
         W = np.empty((len(parts[0]), sum(X.shape[1] for X in parts)), self.space.dtype)
         np.concatenate(parts, axis=1, out=W)  # in row order, as sparse products want
         del parts
-        return self.space.extend(W, DEFLATION, PIVOT)
+        return self.space.extend(W, DEFLATION, PIVOT[self.hermitian])
