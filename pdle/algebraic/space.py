@@ -11,6 +11,7 @@ from pdle.parallel.pencil import Pencil
 from pdle.parallel.sparse import Sparse
 
 _COLUMNS_AT_ONCE = 80
+_ROWS_AT_ONCE = 1024
 
 
 class Space:
@@ -148,7 +149,9 @@ class Space:
         if not usable.all():
             W, MW, lengths = W[:, usable], MW[:, usable], lengths[usable]
         while W.shape[1] and self.dimension < layout.n:
-            inside = self.V @ layout.inner(self.V, MW)
+            shares = layout.inner(self.V, MW)
+            del MW  # fresh pages cost as much as the arithmetic, so let the next array have these
+            inside = self.V @ shares
             W = np.subtract(W, inside, out=inside)
             gram = layout.inner(W, self._weigh(W)) / lengths / lengths[:, None]
             sizes, U = decide(layout.comm, _singular_pairs, gram, pivot)
@@ -173,7 +176,8 @@ class Space:
         inside, gram = np.vsplit(self.layout.inner(both, self._weigh(W)), [k])
         sizes, U = decide(self.layout.comm, _singular_pairs, gram - adjoint(inside) @ inside)
         kept = np.flatnonzero(sizes > 0.5)[: self.layout.n - k]  # the others were rounding errors
-        W = both @ (np.vstack([-inside, np.eye(b)]) @ (U[:, kept] / sizes[kept]))
+        mix = np.vstack([-inside, np.eye(b)]) @ (U[:, kept] / sizes[kept])
+        W = np.matmul(both, mix, out=W if len(kept) == b and W.dtype == self.dtype else None)
         self._rows[k : k + len(kept)] = W.T
         self._project(W)
 
@@ -204,17 +208,19 @@ class Space:
 
     def _rounding(self, W: Matrix) -> Vector:
         """Return this rank's share of (blur / ε‖F‖)², as the rows' errors add up at random."""
-        A, moduli = self.pencil.A, np.abs(W)
+        A, total = self.pencil.A, np.zeros(W.shape[1])
+        tests = W if self._weighted else self._weigh(W) / self.pencil.M.row_sums[:, None]
         if not isinstance(A, Sparse):
-            terms = A.row_sums[:, None] * moduli
+            rates = A.row_sums
         elif self.pencil.is_hermitian:  # the diagonal stands for its row, and saves a product
-            terms = 2 * np.abs(A.rows.diagonal(self.layout.mine.start))[:, None] * moduli
+            rates = 2 * np.abs(A.rows.diagonal(self.layout.mine.start))
         else:
-            terms = A.moduli @ moduli
-        if not self._weighted:
-            moduli = np.abs(self._weigh(W)) / self.pencil.M.row_sums[:, None]
-        terms *= moduli / self._unit
-        return np.einsum("ij,ij->j", terms, terms)
+            rates, W = np.ones(len(W)), A.moduli @ np.abs(W)
+        for first in range(0, len(W), _ROWS_AT_ONCE):
+            rows = slice(first, first + _ROWS_AT_ONCE)
+            terms = np.abs(W[rows] * tests[rows] * (rates[rows, None] / self._unit))
+            total += np.einsum("ij,ij->j", terms, terms)
+        return total
 
 
 def _singular_pairs(gram: Matrix, pivot: float = 0.0) -> tuple[Vector, Matrix]:

@@ -10,6 +10,8 @@ from pdle.parallel.layout import Layout
 
 _ROWS_AT_ONCE = 4096
 
+_COLUMNS_AT_ONCE = 16
+
 
 class Sparse:
     """This rank's `rows` of a square matrix, with global column numbers. It is never changed.
@@ -152,6 +154,16 @@ class _Halo:
         self.rows = sp.csr_array((rows.data, columns, rows.indptr), shape=shape)
 
     def multiply(self, local: Matrix) -> Matrix:
+        if local.ndim == 1 or local.shape[1] <= _COLUMNS_AT_ONCE:
+            return self._multiply(local)
+        # Narrow buffers are used again while they are warm; wide ones would be fresh pages.
+        product = np.empty(local.shape, np.result_type(local, self.rows.dtype))
+        for first in range(0, local.shape[1], _COLUMNS_AT_ONCE):
+            columns = slice(first, first + _COLUMNS_AT_ONCE)
+            product[:, columns] = self._multiply(local[:, columns])
+        return product
+
+    def _multiply(self, local: Matrix) -> Matrix:
         count, width = len(local), int(np.prod(local.shape[1:]))
         operand = np.empty((self.rows.shape[1], *local.shape[1:]), local.dtype)
         operand[:count] = local
