@@ -14,8 +14,9 @@ SPACING = 2.0
 REACH = 0.56
 """A pole serves the candidates within this `distance`: on the real axis, a factor of 3.5."""
 
-SHORT_REACH = 0.4
-"""The same where factorisations are cheap beside wide sweeps, of which more poles need fewer."""
+SHORT_REACH, LONG_REACH = 0.4, 0.72
+"""The same for a Hermitian pencil with many inputs, where more poles save sweeps that cost more
+than factorising, and with few, where it is the other way about."""
 
 
 def distance(first: complex | Vector, second: complex | Vector) -> Vector:

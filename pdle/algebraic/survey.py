@@ -18,7 +18,7 @@ from pdle.algebraic import poles
 from pdle.algebraic.ritz import Ritz
 from pdle.dense.arrays import Matrix, Vector, adjoint, frobenius, largest, lengths, ratio
 
-NEGLIGIBLE = 0.1
+NEGLIGIBLE = 0.15
 """A direction is left out of a sweep if its error is below this share of the tolerance."""
 
 PATIENCE = 0.03
@@ -99,7 +99,8 @@ class Survey:
         nearest = distances.argmin(axis=1)
         gains = np.maximum(self.offsets.real, at[nearest].real) * measured[nearest]
         limit = 1 if self.own.mix is None else np.maximum(1, at[nearest].real * measured[nearest])
-        return np.where(distances.min(axis=1) <= poles.REACH, gains.clip(max=limit), 1.0)
+        reach = poles.REACH if self.own.mix is None else poles.LONG_REACH
+        return np.where(distances.min(axis=1) <= reach, gains.clip(max=limit), 1.0)
 
     def sweep(self, known: list[complex], gains: Vector, tol: float, rank: int) -> Sweep | None:
         """Return the poles and up to `rank` directions for each, or None if there is no residual.
@@ -108,12 +109,15 @@ class Survey:
         """
         weights, hermitian = self._urgency(gains), self.own.mix is not None
         errors = 2 * (self._scores * weights).max(axis=1)
-        wide = hermitian and rank > 3 and tol > 0
-        limits = max(16, len(self.own.H) // 8), poles.SHORT_REACH if wide else poles.REACH
+        reach = poles.REACH
+        if hermitian and tol:
+            reach = poles.SHORT_REACH if rank > 3 else poles.LONG_REACH
         level = (gains * errors).max()
         # Only in a Hermitian pencil are these errors sure enough to leave any out for good.
         negligible = NEGLIGIBLE * (tol if hermitian else min(tol, level / 10))
-        served = poles.assign(self.offsets, errors, known, negligible, *limits)
+        served = poles.assign(
+            self.offsets, errors, known, negligible, max(16, len(self.own.H) // 8), reach
+        )
         threshold = max(negligible, PATIENCE * level) if tol else 0.0
         level = max(level, tol)
         found = {}

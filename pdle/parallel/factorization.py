@@ -16,10 +16,11 @@ SINGULAR = 1e14
 """The condition number, in the best units, past which a matrix counts as singular."""
 
 _PACKAGE_OPTIONS: dict[str, dict[str, object]] = {
-    # Supernodes factorise fastest, but a few right-hand sides solve up to five times faster with
-    # plain columns. The LLᴴ form is the one that fails on an indefinite matrix, as it should.
+    # Supernodes factorise fastest where there is much fill, but plain columns solve a few
+    # right-hand sides up to five times faster. Only the LLᴴ form fails on an indefinite matrix.
     "cholmod": {
-        "mat_cholmod_factor": "supernodal",
+        "mat_cholmod_factor": "auto",
+        "mat_cholmod_supernodal_switch": 80,
         "mat_cholmod_final_asis": 0,
         "mat_cholmod_final_super": 0,
         "mat_cholmod_final_resymbol": 1,
@@ -108,6 +109,9 @@ class Factorization:
         if pc.getFailedReason():
             return False
         self._factor = pc.getFactorMatrix()
+        if package == "cholmod":  # its factor stands alone, and the matrix is a fifth of that
+            pc.destroy()
+            self._matrix.destroy()
         return kind == "lu" or package == "cholmod" or self._negative_pivots(package) == 0
 
     def _negative_pivots(self, package: str) -> int:
@@ -120,7 +124,7 @@ class Factorization:
         rhs = np.asfortranarray(rhs, PETSc.ScalarType)
         solution = np.empty_like(rhs)
         if not transpose:
-            with _wrapped(self._matrix, rhs) as B, _wrapped(self._matrix, solution) as X:
+            with _wrapped(self._factor, rhs) as B, _wrapped(self._factor, solution) as X:
                 self._factor.matSolve(B, X)
             return solution
         x, b = self._matrix.createVecs()
