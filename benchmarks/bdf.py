@@ -8,15 +8,12 @@ measured against the eigenvector formula. The exit status is 1 if a target is mi
 """
 
 import itertools
-import os
 import sys
 import time
-from pathlib import Path
 from typing import Any
 
 import pdle
 
-DATA = Path(os.environ.get("PDLE_DATA") or Path(__file__).parents[2] / "shared" / "data")
 TIMES, ERROR = [1, 10, 100], 1e-8
 SPEEDUPS = {"columnwise": 30, None: 300}
 ADAPTIVE_TIMES, ADAPTIVE_TOL, MOST_STEPS = [0.1, 10, 100], 1e-6, 200

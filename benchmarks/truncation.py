@@ -7,12 +7,11 @@ is missed.
 """
 
 import argparse
-import os
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
+from harness import DATA, by_pymor, matrices
 from pymor.core.logger import set_log_levels
 from pymor.models.iosys import LTIModel
 from pymor.reductors.bt import BTReductor
@@ -20,7 +19,6 @@ from threadpoolctl import threadpool_limits
 
 import pdle
 
-DATA = Path(os.environ.get("PDLE_DATA") or Path(__file__).parents[2] / "shared" / "data")
 ORDER = 20
 SPEEDUP, AGREEMENT = 4.0, 1e-6
 
@@ -41,12 +39,16 @@ def main() -> int:
     end = time.process_time()
 
     ratio = (end - middle) / (middle - start)
-    difference = np.abs(ours / peer.hsv()[:ORDER] - 1).max()
+    # At its default tolerance pyMOR errs by more than the target, so its factors are also refined.
+    Z, L = (by_pymor(*matrices(model, dual), "projection_shifts", 1e-14) for dual in (False, True))
+    refined = np.linalg.svd(L.T @ (M @ Z), compute_uv=False)
+    rough, difference = (np.abs(ours / hsv[:ORDER] - 1).max() for hsv in (peer.hsv(), refined))
     print(
         f"n = {model.n}, order {ORDER}: pdle {middle - start:.2f}, pyMOR {end - middle:.2f} CPU s"
     )
     print(f"pdle is {ratio:.1f} times as fast; target: at least {SPEEDUP:g}")
-    print(f"each Hankel value agrees to {difference:.1e} of itself; target: {AGREEMENT:g}")
+    print(f"each Hankel value agrees with BTReductor's to {rough:.1e} of itself,")
+    print(f"and with pyMOR's at adi_tol=1e-14 to {difference:.1e}; target: {AGREEMENT:g}")
     return int(ratio < SPEEDUP or not difference <= AGREEMENT)
 
 

@@ -8,6 +8,9 @@ from pdle.dense.arrays import Vector
 
 MOST_SWEEPS = 200
 
+COSTLY = 300
+"""Past this dimension, a result that cannot meet the tolerance is not improved for its own sake."""
+
 
 def converge(projection: Projection, tol: float, most: float = np.inf) -> tuple[Accuracy, Vector]:
     """Return the accuracy reached, and the errors at the projection's times. Collective.
@@ -28,7 +31,8 @@ def converge(projection: Projection, tol: float, most: float = np.inf) -> tuple[
             continue
         history.append(state.worst)
         sizes.append(projection.dimension)
-        if projection.dimension >= most or projection.is_full:
+        is_hopeless = state.floor > 100 * tol and projection.dimension > COSTLY
+        if is_hopeless or projection.dimension >= most or projection.is_full:
             break
         at_floor = state.reducible < max(tol, state.worst / 30) and is_stagnant(history, 3)
         if halted or at_floor or _is_crawling(history, sizes):

@@ -33,12 +33,14 @@ _SIDES = ("left", "right")
 class Assessment:
     """The errors of the present spaces. `worst` leaves out the times at which X overflows.
 
-    `reducible` is the part of it that stands clear of the rounding errors in the residual.
+    `reducible` is the part of it that stands clear of the rounding errors in the residual, and
+    `floor` is what the last digits of the data cause.
     """
 
     accuracy: Accuracy
     worst: float
     reducible: float
+    floor: float
 
 
 class Projection:
@@ -222,6 +224,7 @@ class Projection:
     def _estimate(self, tol: float) -> Assessment:
         small = self.small
         errors, reducible = small.data_error(), 0.0
+        floor = float(errors[~small.overflows].max(initial=0))
         # Rounding noise is rough and dies out, unless a mode grows.
         noise = 0 if sum(arm.rate for arm in self.arms) > 0 else 30
         for arm, survey in zip(self.arms, self._surveys, strict=False):
@@ -246,4 +249,4 @@ class Projection:
         worst = float(errors[~small.overflows].max(initial=0))
         errors[small.overflows] = np.inf
         accuracy = Accuracy(small.checked, errors, small.scales, self._floor, self._monotone)
-        return Assessment(accuracy, worst, reducible)
+        return Assessment(accuracy, worst, reducible, floor)
