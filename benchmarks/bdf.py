@@ -12,6 +12,8 @@ import sys
 import time
 from typing import Any
 
+from harness import DATA
+
 import pdle
 
 TIMES, ERROR = [1, 10, 100], 1e-8
