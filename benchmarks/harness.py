@@ -63,6 +63,8 @@ def peak_memory() -> int:
 def launch(ranks: int, *arguments: object) -> dict[str, Any]:
     """Run this script again under mpiexec, and return the JSON object that it prints last."""
     clean = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_VARIABLES)}
+    clean["PRTE_MCA_rmaps_default_mapping_policy"] = ":oversubscribe"  # Open MPI 5
+    clean["OMPI_MCA_rmaps_base_oversubscribe"] = "1"  # Open MPI 4
     command = ["mpiexec", "-n", str(ranks), sys.executable, sys.argv[0], *map(str, arguments)]
     run = subprocess.run(
         command, env=clean, stdout=subprocess.PIPE, text=True, check=True, timeout=3600

@@ -153,19 +153,25 @@ class Space:
             del MW  # fresh pages cost as much as the arithmetic, so let the next array have these
             inside = self.V @ shares
             W = np.subtract(W, inside, out=inside)
-            gram = layout.inner(W, self._weigh(W)) / lengths / lengths[:, None]
+            MW = self._weigh(W)
+            gram = layout.inner(W, MW) / lengths / lengths[:, None]
             sizes, U = decide(layout.comm, _singular_pairs, gram, pivot)
             # A Gram matrix resolves six or seven digits; what lies below gets a round of its own.
             resolved, U = 3e-7 * sizes[-1], U / lengths[:, None]
             clear = sizes > max(floor, resolved)
             if clear.any():
-                self._append(W @ (U[:, clear] / sizes[clear]))
+                mix = U[:, clear] / sizes[clear]
+                new = W @ mix
+                # Mixing M W saves a halo exchange, unless that would magnify its rounding.
+                is_mild = self._weighted and MW is not W and sizes[clear][0] > 1e-4 * sizes[-1]
+                MW = MW @ mix if is_mild else self._weigh(new)
+                self._append(new, MW)
             if floor >= resolved or clear.all():
                 return
             W = W @ U[:, ~clear]
             MW, lengths = self._weigh(W), np.ones(W.shape[1])
 
-    def _append(self, W: Matrix) -> None:
+    def _append(self, W: Matrix, MW: Matrix) -> None:
         """Orthonormalise the nearly orthonormal W a second time, and store and project it."""
         k, b = self.dimension, W.shape[1]
         if k + b > len(self._rows):
@@ -173,7 +179,7 @@ class Space:
             rows[:k], self._rows = self._rows[:k], rows
         self._rows[k : k + b] = W.T
         both = self._rows[: k + b].T
-        inside, gram = np.vsplit(self.layout.inner(both, self._weigh(W)), [k])
+        inside, gram = np.vsplit(self.layout.inner(both, MW), [k])
         sizes, U = decide(self.layout.comm, _singular_pairs, gram - adjoint(inside) @ inside)
         kept = np.flatnonzero(sizes > 0.5)[: self.layout.n - k]  # the others were rounding errors
         mix = np.vstack([-inside, np.eye(b)]) @ (U[:, kept] / sizes[kept])
