@@ -9,7 +9,7 @@ from pdle.algebraic import poles
 from pdle.algebraic.ritz import Ritz
 from pdle.algebraic.survey import Survey
 from pdle.dense.accuracy import promised_scales
-from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, estimate_norm, frobenius, ratio
+from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, estimate_norm, frobenius, largest, ratio
 from pdle.dense.doubling import Doubling
 from pdle.dense.modal import Modal, integral_of_exp
 from pdle.dense.rounding import Jitter, rounding_error
@@ -36,6 +36,7 @@ class SmallEquation:
         self.left, self.right, self.weights = left, right, weights
         self.checked, self._strict, self._floor = checked, strict, floor
         self._grid = grid
+        self._norms: dict[float, float] = {}
         C, D = self._terms(left.coordinates, right.coordinates)
         self.flow: Modal | Doubling
         if left.mix is not None and right.mix is not None:
@@ -48,7 +49,7 @@ class SmallEquation:
     def cores(self) -> dict[float, Matrix]:
         """Y on the grid, as far as it stays well within the range of double precision."""
         cores = {t: self.flow.at(t) for t in self._grid}
-        return {t: Y for t, Y in cores.items() if np.abs(Y).max(initial=0) < 1e300}
+        return {t: Y for t, Y in cores.items() if largest(Y) < 1e300}
 
     @cached_property
     def overflows(self) -> Vector:
@@ -58,7 +59,7 @@ class SmallEquation:
     @cached_property
     def scales(self) -> Vector:
         """What the error at each checked time is measured against."""
-        norms = np.array([self._norms.get(t, np.inf) for t in self.checked])
+        norms = np.array([self._norm_at(t) for t in self.checked])
         return promised_scales(self.checked, norms, self._floor, self._strict)
 
     def norm(self, Y: Matrix) -> float:
@@ -137,9 +138,10 @@ class SmallEquation:
 
         return rounding_error(deviation, tol)
 
-    @cached_property
-    def _norms(self) -> dict[float, float]:
-        return {t: self.norm(Y) for t, Y in self.cores.items()}
+    def _norm_at(self, t: float) -> float:
+        if t not in self._norms:
+            self._norms[t] = self.norm(self.cores[t]) if t in self.cores else np.inf
+        return self._norms[t]
 
     @staticmethod
     def _shaken(H: Matrix, side: Ritz, shake: Jitter) -> Matrix:
@@ -175,13 +177,14 @@ class SmallEquation:
         rate = self.left.rate + self.right.rate
         with np.errstate(all="ignore"):
             growth = np.exp(rate * (self.checked - grid[:, None])) if rate > 0 else 1.0
-            norms = np.maximum.accumulate([max(self._norms[t], self._floor) for t in grid])
-            shown = np.fmax(1, self.scales / norms[:, None])
-            if self.right is self.left:
-                # Only the missing factor of the error may be in a mode that X does not show.
-                growth = np.fmin(growth, np.sqrt(growth * shown))
-            if self.left.mix is None or self.right.mix is None:
-                # What X gains beyond the source's steady input, its errors are taken to gain too.
-                growth = np.fmax(growth, shown * grid[:, None] / self.checked)
+            if rate > 0 or isinstance(self.flow, Doubling):
+                norms = np.maximum.accumulate([max(self._norm_at(t), self._floor) for t in grid])
+                shown = np.fmax(1, self.scales / norms[:, None])
+                if self.right is self.left:
+                    # Only the missing factor of the error may be in a mode that X does not show.
+                    growth = np.fmin(growth, np.sqrt(growth * shown))
+                if self.left.mix is None or self.right.mix is None:
+                    # What X gains beyond a steady input, its errors are taken to gain too.
+                    growth = np.fmax(growth, shown * grid[:, None] / self.checked)
             exposure = growth / self.scales * np.ones((len(grid), 1))
         return np.where(self.overflows | (self.scales == 0), 0.0, exposure)

@@ -202,7 +202,8 @@ class Space:
             if self._metric is not None or (self._weighted and not pencil.M.is_identity):
                 blocks["gram"] = W
             V = self._rows[: k + b].T
-            parts = [adjoint(X) @ V for X in blocks.values()] + [adjoint(W) @ self._probes]
+            wide = adjoint(np.hstack(list(blocks.values()))) @ V  # faster than several thin ones
+            parts = [*np.vsplit(wide, len(blocks)), adjoint(W) @ self._probes]
             parts.append(self._rounding(W)[:, None])
             total = adjoint(self.layout.sum(np.hstack(parts)))  # one reduction for them all
             self.blur = np.r_[self.blur, EPS * self._unit * np.sqrt(total[-1].real)]

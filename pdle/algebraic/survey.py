@@ -18,10 +18,10 @@ from pdle.algebraic import poles
 from pdle.algebraic.ritz import Ritz
 from pdle.dense.arrays import Matrix, Vector, adjoint, frobenius, largest, lengths, ratio
 
-NEGLIGIBLE = 0.15
+NEGLIGIBLE = 0.2
 """A direction is left out of a sweep if its error is below this share of the tolerance."""
 
-PATIENCE = 0.03
+PATIENCE = 0.02
 """It waits if it is below this share of the largest, for the others may take care of it."""
 
 

@@ -36,6 +36,8 @@ def integral_of_exp(rates: Matrix, t: float) -> Matrix:
         return -1 / rates
     z = t * rates
     # expm1 keeps the digits that exp(z) - 1 loses for slow modes.
+    if z.all():
+        return np.divide(np.expm1(z, out=z), rates, out=z)
     return np.divide(np.expm1(z), rates, out=np.full_like(z, t), where=z != 0)
 
 
