@@ -195,12 +195,16 @@ class Equation:
         return Equation(self.left, self.right, self.source, zero, self.t0)
 
     @contextmanager
-    def pencils(self, prefix: str, tracker: Tracker) -> Iterator[tuple[Pencil, Pencil]]:
+    def pencils(
+        self, prefix: str, tracker: Tracker, first_shift: float | None = None
+    ) -> Iterator[tuple[Pencil, Pencil]]:
         """Lend the left and the right pencil, or refuse a singular mass matrix. Collective."""
         with ExitStack() as stack:
             pencils = []
             for side in dict.fromkeys(self.sides):
                 pencils.append(stack.enter_context(Pencil(side.A, side.M, prefix, tracker)))
+                if first_shift is not None:
+                    pencils[-1].anticipate(first_shift)
                 pencils[-1].require_regular_mass(side.names[1])
             yield pencils[0], pencils[-1]
 

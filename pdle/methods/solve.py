@@ -79,8 +79,11 @@ def solve(
         _require_fit_for_varying(equation, settings, times)
     store = _open(checkpoint, every, equation, (times, tol, repr(settings)))
     tracker = Tracker(equation.comm, monitor, _with_course(store, equation))
-    with equation.pencils(options_prefix, tracker) as pencils:
-        task = Task(equation, pencils, np.unique(times - equation.t0), tol, tracker, options_prefix)
+    durations = np.unique(times - equation.t0)
+    projects = isinstance(settings or Galerkin(), Galerkin) and not equation.varies
+    first_shift = 1 / durations[-1] if projects and durations[-1] else None
+    with equation.pencils(options_prefix, tracker, first_shift) as pencils:
+        task = Task(equation, pencils, durations, tol, tracker, options_prefix)
         solution = _first_to_finish(_candidates(settings, task), task, times)
     if not solution.error_estimates.max() <= tol and not getattr(settings, "_fixes_work", False):
         raise _shortfall(solution, equation.varies)

@@ -135,6 +135,12 @@ class Pencil:
         x = self.solve([shift], [signs[:, ::-1] * (K @ np.abs(x))])[0]
         return not self.layout.all((np.abs(x) < SINGULAR).all())
 
+    def anticipate(self, shift: float) -> None:
+        """Factorise a shift that will be needed while another team of ranks factorises M."""
+        idle = isinstance(self._solver, DirectSolver) and self._solver.teams > 1
+        if idle and not self.M.is_identity and self.A.is_hermitian and self.M.is_hermitian:
+            self._solver.definite([MASS, shift])
+
     def require_regular_mass(self, name: str = "M") -> None:
         """Refuse a singular mass matrix."""
         if self.M.is_identity:

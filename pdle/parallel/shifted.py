@@ -36,6 +36,11 @@ class DirectSolver:
         self._factors: dict[complex, Factorization] = {}  # those of this team
 
     @property
+    def teams(self) -> int:
+        """How many shifts can be factorised at once."""
+        return self._teams.count
+
+    @property
     def shifts(self) -> list[complex]:
         """The shifts that are ready to be solved with."""
         return list(self._owners)

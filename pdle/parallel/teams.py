@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse as sp
+from mpi4py.util import pkl5
 
 from pdle.dense.arrays import Matrix
 from pdle.parallel.layout import Layout
@@ -65,6 +66,6 @@ class Teams:
         """Exchange all with all, without packing up what stays on this rank."""
         comm = self.everyone.comm
         own, parts[comm.rank] = parts[comm.rank], []
-        received = comm.alltoall(parts)
+        received = pkl5.Intracomm(comm).alltoall(parts)
         received[comm.rank] = own
         return received
