@@ -88,11 +88,12 @@ def main() -> int:
         print(f"{name}: {trial.seconds:.1f} s", file=sys.stderr, flush=True)
         if options.names or trial.is_miss or (trial.refusal and trial.is_within_reach):
             describe(trial)
-    verdicts = [
-        summarise(title, chosen)
-        for title in ("Lyapunov", "Sylvester")
-        if (chosen := [trial for trial in trials if trial.problem.name[0] == title[0]])
-    ]
+    groups: dict[str, list[Trial]] = {}
+    for trial in trials:
+        kind = "Lyapunov" if trial.problem.is_lyapunov else "Sylvester"
+        size = "over" if max(trial.problem.shape) > 3000 else "up to"
+        groups.setdefault(f"{kind}, {size} 3000 unknowns", []).append(trial)
+    verdicts = [summarise(title, chosen) for title, chosen in groups.items()]
     return 0 if all(verdicts) else 1
 
 

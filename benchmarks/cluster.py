@@ -72,7 +72,7 @@ def ranks(points: int = 20) -> bool:
     return all(met)
 
 
-def kills(points: int = 20) -> bool:
+def kills(points: int = 40) -> bool:
     """Ten runs, each killed at a random moment and resumed on another number of ranks."""
     chance, name = random.Random(0), f"heat3d:{points}"
     errors, redone, resumed = [], [], 0

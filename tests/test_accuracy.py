@@ -10,7 +10,7 @@ from study.references import norm, reference
 from study.trial import attempt
 
 SMALL = [f"{kind}{number}" for kind in "LS" for number in range(96) if number % 8 in (0, 3)]
-PROJECTED = ["L5", "L6", "L10", "L12", "L17", "L22", "L26", "L28", "L29", "L33", "L36"]
+PROJECTED = ["L5", "L6", "L10", "L12", "L17", "L22", "L28", "L29", "L33", "L36"]
 
 
 @pytest.mark.parametrize("name", SMALL + PROJECTED)

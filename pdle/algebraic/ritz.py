@@ -81,7 +81,8 @@ class Ritz:
 
     def _stabilize(self, space: Space, margin: float) -> None:
         values, _, errors = ritz_pairs(space)
-        genuine = values.real[errors < converged_residual(space, values)]
+        is_clear = np.abs(values) > 16 * EPS * max(space.typical_rate, largest(values))
+        genuine = values.real[is_clear & (errors < converged_residual(space, values))]
         if genuine.max(initial=-np.inf) >= self.rate + margin:
             self.rate = float(genuine.max()) + 16 * EPS * space.typical_rate
         limit = self.rate + margin

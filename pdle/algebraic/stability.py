@@ -68,6 +68,10 @@ def growth(pencil: Pencil, floor: float = 0.0, margin: float = 0.0) -> Growth:
             return Growth(_bisect(pencil, floor, margin or blur, 2e-3 if margin else 5e-2))
         is_singular = not margin and pencil.is_singular(floor)
         values = _outer_eigenvalues(pencil, floor, blur if is_singular else margin)
+    if not margin and not is_singular:
+        # The last digits cannot make it singular, so these are small rates in a graded matrix,
+        # whose signs the eigensolver has lost. The solution's own error estimate will tell.
+        values = values[np.abs(values - floor) > blur]
     reaches = values.real + 64 * EPS * np.abs(values)
     beyond = sorted(map(complex, values[reaches >= floor + margin]), key=lambda z: -z.real)
     if not beyond and not is_singular:

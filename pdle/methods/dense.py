@@ -38,7 +38,8 @@ def solve_dense(task: Task, floor: float) -> Trajectory:
     equation = gathered(task)
     rate, blur = -np.inf, 0.0
     if task.times[-1] == np.inf:
-        rate, blur = decide(task.equation.comm, lambda: _growth(equation))
+        regular = task.equation.is_lyapunov and not task.pencils[0].is_singular(0.0)
+        rate, blur = decide(task.equation.comm, _growth, equation, regular)
         if rate >= 0:
             raise no_steady_state(rate, task.equation.is_lyapunov)
     if (
@@ -60,8 +61,14 @@ def _by_doubling(equation: DenseEquation, shake: Jitter | None) -> DenseSolution
     return DenseSolution(None, Doubling(*equation.standard()), None)
 
 
-def _growth(equation: DenseEquation) -> tuple[float, float]:
-    """Return the rate at which X grows, and how far rounding may have moved it."""
+def _growth(equation: DenseEquation, regular: bool) -> tuple[float, float]:
+    """Return the rate at which X grows, and how far rounding may have moved it.
+
+    In a `regular` matrix, an eigenvalue that is lost in rounding is left for doubling to judge.
+    """
     sides = equation.eigenvalues()
+    if regular:
+        faint = 16 * EPS * largest(sides[0])
+        sides = (np.where(np.abs(sides[0]) < faint, -faint, sides[0]),) * 2
     rate = sum(float((values.real + 16 * EPS * np.abs(values)).max()) for values in sides)
     return rate, 1e-7 * sum(map(largest, sides))
