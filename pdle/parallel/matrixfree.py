@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from operator import add
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from pdle.dense.arrays import Matrix, Vector, largest
+from pdle.dense.arrays import Matrix, Vector, adjoint, largest
 from pdle.parallel.layout import Layout
 from pdle.parallel.sparse import Sparse
 
@@ -119,14 +120,14 @@ def combination(*terms: tuple[complex, Square]) -> Square:
     layout = terms[0][1].layout
     scaled = [(c if c.imag else c.real, K) for c, K in terms]
     if all(isinstance(K, Sparse) for _, K in scaled):
-        return Sparse(reduce(_add, (c * K.rows for c, K in scaled)), layout)  # type: ignore[union-attr]
+        return Sparse(reduce(add, (c * K.rows for c, K in scaled)), layout)  # type: ignore[union-attr]
     approximations = [(c, K if isinstance(K, Sparse) else K.approximation) for c, K in scaled]
     approximation: Any = None
     if all(K is not None for _, K in approximations):
         approximation = combination(*approximations)  # type: ignore[arg-type]
     return Operator(
-        lambda X: reduce(_add, (c * (K @ X) for c, K in scaled)),
-        lambda X: reduce(_add, (np.conj(c) * (K.H @ X) for c, K in scaled)),
+        lambda X: reduce(add, (c * (K @ X) for c, K in scaled)),
+        lambda X: reduce(add, (np.conj(c) * (K.H @ X) for c, K in scaled)),
         layout,
         np.result_type(*(np.result_type(c, K.dtype) for c, K in scaled)),
         approximation,
@@ -134,8 +135,4 @@ def combination(*terms: tuple[complex, Square]) -> Square:
 
 
 def _is_hermitian(small: Matrix) -> bool:
-    return largest(small - small.conj().T) <= 1e-13 * largest(small)
-
-
-def _add(first: Any, second: Any) -> Any:
-    return first + second
+    return largest(small - adjoint(small)) <= 1e-13 * largest(small)
