@@ -1,32 +1,25 @@
-"""The algebraic Lyapunov equation by the low-rank ADI iteration, in LDLᴴ form.
+"""The algebraic Lyapunov equation by the low-rank ADI iteration."""
 
-With F = M⁻¹A and signs S, the equation (F − offset) X + X (F − offset)ᴴ + W S Wᴴ = 0 keeps its
-form from step to step: a pole σ, with d = Re σ − offset, takes
-
-    V = (σM − A)⁻¹ M W,    X ← X + 2d V S Vᴴ,    W ← W − 2d V,
-
-and W S Wᴴ is then the residual, whose norm costs next to nothing.
-"""
-
-from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 from typing import ClassVar
 
 import numpy as np
 
+from pdle.algebraic.adi_steps import Residual, iterate
 from pdle.algebraic.shifts import Shifts
-from pdle.algebraic.stability import growth, no_steady_state
+from pdle.algebraic.stability import known_growth, no_steady_state
 from pdle.algebraic.steady import TRUNCATION
-from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, largest
+from pdle.dense.arrays import EPS, Matrix, Vector, adjoint
 from pdle.equations.equation import Equation
 from pdle.errors import InputError
-from pdle.parallel.block import Basis
+from pdle.parallel.block import Basis, Block
 from pdle.parallel.collective import decide
 from pdle.parallel.layout import Layout
 from pdle.parallel.lowrank import LowRank
 from pdle.parallel.memory import machine_memory
 from pdle.parallel.pencil import Pencil
+from pdle.parallel.tracker import State
 
 MOST_POLES = 3000
 """The steady state takes at most this many steps."""
@@ -44,89 +37,57 @@ class ADI:
         if not equation.is_lyapunov:
             raise InputError('adi solves Lyapunov equations only; use method="rational"')
         pencil, source = pencils[0], equation.forcing
-        if (rate := growth(pencil).rate) > 0:
+        if (rate := known_growth(pencil, "left").rate) > 0:
             raise no_steady_state(2 * rate, lyapunov=True)
         unit, weights = source.norm(), source.core.diagonal()
-        columns = _Columns(pencil)
+        run = _Run(pencil)
         if unit:
-            W = pencil.solve_mass(source.left.local * np.sqrt(np.abs(weights) / unit))
-            steps = iterate(Shifts(pencil), W, np.sign(weights), 0.0, max(tol / 2, EPS / 8), True)
-            for Z, signs, residual in islice(steps, MOST_POLES):
-                columns.append(Z, signs)
-                pencil.tracker.progress("algebraic", columns.count, residual)
-                if columns.is_full:
-                    break
-        return unit * columns.product()
+            if not run.resume():
+                G = source.left.local * np.sqrt(np.abs(weights) / unit)
+                run.rest = Residual(pencil.solve_mass(G), np.sign(weights))
+            run.go(max(tol / 2, EPS / 8))
+        return unit * run.columns.product()
 
 
-def iterate(
-    shifts: Shifts, W: Matrix, signs: Vector, offset: float, target: float, weighted: bool = False
-) -> Iterator[tuple[Matrix, Vector, float]]:
-    """Yield new columns Z of X = Σ Z S Zᴴ, their signs, and a bound on the residual. Collective.
+class _Run:
+    """The iteration for the steady state, with what a checkpoint keeps of it. All is collective."""
 
-    It ends with a residual below `target`, or when it diverges. The residual is that of M W if
-    `weighted`. Its directions leave the iteration as they converge.
-    """
-    pencil = shifts.pencil
-    W = W.astype(np.result_type(W, pencil.dtype), copy=False)
+    def __init__(self, pencil: Pencil) -> None:
+        self._layout, self._tracker = pencil.layout, pencil.tracker
+        self._shifts, self._steps = Shifts(pencil), 0
+        self.columns = _Columns(pencil)
+        self.rest: Residual
 
-    def deflated(W: Matrix, signs: Vector, lost: float) -> tuple[Matrix, Vector, float, float]:
-        with np.errstate(all="ignore"):
-            measured = pencil.M @ W if weighted else W
-            gram = pencil.layout.inner(measured, measured)
-        U, signs, norm, dropped = decide(
-            pencil.layout.comm, _principal, gram, signs, (target / 2 - lost) / 4
-        )
-        return W @ U, signs, norm + lost + dropped, lost + dropped
+    def go(self, target: float) -> None:
+        steps = iterate(self._shifts, self.rest, 0.0, target, weighted=True)
+        for step in islice(steps, MOST_POLES - self._steps):
+            self.columns.append(step.Z, step.signs)
+            self.rest, self._steps = step.rest, self._steps + 1
+            self._tracker.progress("algebraic", self.columns.count, step.residual)
+            if self.columns.is_full:
+                break
+            self._tracker.offer(ADI.name, self._state)
 
-    W, signs, residual, lost = deflated(W, signs, 0.0)
-    recent, ceiling = W[:, :0], residual / EPS**2
-    while target < residual < ceiling:
-        before = residual
-        for pole in shifts.plan(W, recent, offset, target / residual):
-            Z, W = _step(pencil, W, pole, offset)
-            Z_signs = np.tile(signs, Z.shape[1] // len(signs))
-            newest = Z.reshape(len(Z), Z.shape[1] // len(signs), len(signs))
-            newest = newest[:, :, : shifts.window // 4]
-            recent = np.hstack([*newest.swapaxes(0, 1), recent])[:, : shifts.window]
-            W, signs, residual, lost = deflated(W, signs, lost)
-            if not residual < ceiling:
-                return
-            yield Z, Z_signs, residual
-            if residual <= target:
-                return
-        if residual > before / 3:
-            shifts.widen()
+    def resume(self) -> bool:
+        if (state := self._tracker.resume(ADI.name)) is None:
+            return False
+        Z, W = (self._layout.adopt(state[key].local, state[key].layout) for key in "ZW")
+        self.columns.append(Z, state["signs of Z"])
+        self.rest = Residual(W, state["signs of W"], state["lost"])
+        self._shifts.window, self._steps = state["window"], state["steps"]
+        return True
 
-
-def _step(pencil: Pencil, W: Matrix, pole: complex, offset: float) -> tuple[Matrix, Matrix]:
-    """Return the new columns and the new W. For real data a complex pole brings its conjugate."""
-    d = pole.real - offset
-    V = pencil.solve([pole if pole.imag else pole.real], [pencil.M @ W])[0]
-    with np.errstate(all="ignore"):
-        if np.iscomplexobj(W) or not pole.imag:
-            return np.sqrt(2 * d) * V, W - 2 * d * V
-        slope = d / pole.imag
-        first = V.real + slope * V.imag
-        return np.sqrt(4 * d) * np.hstack([first, np.hypot(1, slope) * V.imag]), W - 4 * d * first
-
-
-def _principal(gram: Matrix, signs: Vector, small: float) -> tuple[Matrix, Vector, float, float]:
-    """Return a rotation of W that sorts its columns by size, less the `small` ones, and its signs.
-
-    The last two results bound the norms of what is kept and dropped of W S Wᴴ.
-    """
-    if not np.isfinite(gram).all():
-        return np.zeros((len(signs), 0)), signs[:0], np.inf, 0.0
-    U, sizes = np.zeros_like(gram), np.zeros(len(signs))
-    for sign in np.unique(signs):
-        part = np.flatnonzero(signs == sign)
-        sizes[part], U[np.ix_(part, part)] = np.linalg.eigh(gram[np.ix_(part, part)])
-    order = np.argsort(-sizes)
-    # Below this, the Gram matrix cannot tell a small column from its own rounding errors.
-    is_small = np.maximum(sizes[order], 4 * EPS * largest(sizes)) < small
-    kept, dropped = order[~is_small], order[is_small]
-    return U[:, kept], signs[kept], largest(sizes[kept]), largest(sizes[dropped])
+    def _state(self) -> State:
+        Z, signs = self.columns.joined()
+        return {
+            "Z": Block(Z, self._layout),
+            "signs of Z": signs,
+            "W": Block(self.rest.W, self._layout),
+            "signs of W": self.rest.signs,
+            "lost": self.rest.lost,
+            "window": self._shifts.window,
+            "steps": self._steps,
+        }
 
 
 class _Columns:
@@ -152,11 +113,16 @@ class _Columns:
             self._compress()
             self._limit = max(self._limit, 2 * self.count)
 
+    def joined(self) -> tuple[Matrix, Vector]:
+        """Return all columns, and their signs."""
+        parts = [(Z, sign) for sign, blocks in self._parts.items() for Z in blocks]
+        signs = np.concatenate([np.full(Z.shape[1], sign) for Z, sign in parts])
+        return np.hstack([Z for Z, _ in parts]), signs
+
     def product(self) -> LowRank:
         """Return X with columns of length one and a diagonal core."""
         self._compress()
-        Z = np.hstack([blocks[0] for blocks in self._parts.values()])
-        signs = np.repeat([*self._parts], [blocks[0].shape[1] for blocks in self._parts.values()])
+        Z, signs = self.joined()
         lengths = self._layout.norms(Z)
         basis = Basis(Z / lengths, self._layout)
         return LowRank._of(basis, np.diag(signs * lengths**2), basis)

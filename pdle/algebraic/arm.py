@@ -1,5 +1,7 @@
 """One side of a projection: its space, and the solves that extend it."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pdle.algebraic.metric import best_metric
@@ -35,11 +37,12 @@ class Arm:
         self.responses: dict[complex, float] = {}
         self.corrections: list[Matrix] = []
         self._shifts: list[complex] = []  # those of the last sweep
+        self._inherited: list[complex] = []  # those of an earlier run, whose course this one keeps
 
     @property
     def known_poles(self) -> dict[complex, complex]:
         """The shifts that the pencil is ready for, by their offsets from the rate."""
-        shifts = (shift for shift in self.pencil.shifts if shift.real > self.rate)
+        shifts = (shift for shift in self._inherited + self.pencil.shifts if shift.real > self.rate)
         return {complex(shift - self.rate): shift for shift in shifts}
 
     def seed(self) -> None:
@@ -57,17 +60,21 @@ class Arm:
             self.corrections = vectors
             self._add()
 
-    def correct(self, sweep: Sweep | None, tol: float) -> None:
-        """Do a sweep's solves, note their responses, and keep the solutions that matter."""
-        self.corrections = []
-        if sweep is None:
-            return
+    def correct(self, sweep: Sweep, tol: float, pause: Callable[[], None]) -> None:
+        """Do those of a sweep's solves that the corrections lack, with a `pause` after each."""
         known = self.known_poles
         self._shifts = [known.get(pole, self.rate + pole) for pole in sweep.poles]
         # A small correction may be rough, for the next residual is a true one.
         rtol = min(1e-2 * tol / sweep.error, 1e-3) if tol else EXACT
-        blocks = self.pencil.solve(self._shifts, self._residuals(sweep), rtol)
-        errors = []
+        residuals = self._residuals(sweep)
+        while (done := len(self.corrections)) < len(residuals):
+            batch = slice(done, None if self.pencil.has_teams else done + 1)
+            self.corrections += self.pencil.solve(self._shifts[batch], residuals[batch], rtol)
+            pause()
+
+    def sift(self, sweep: Sweep, tol: float) -> None:
+        """Note the responses that a sweep's corrections show, and keep those that matter."""
+        blocks, errors = self.corrections, []
         for pole, sizes, W in zip(sweep.poles, sweep.sizes, blocks, strict=True):
             with np.errstate(all="ignore"):
                 lengths = np.nan_to_num(self.space.layout.norms(W), nan=np.inf, posinf=np.inf)
@@ -79,12 +86,13 @@ class Arm:
             blocks = [W[:, error >= threshold] for W, error in zip(blocks, errors, strict=True)]
         self.corrections = blocks
 
-    def grow(self) -> bool:
-        """Add the corrections, and tell whether the space grew."""
+    def grow(self, pause: Callable[[], None]) -> bool:
+        """Add the corrections, and tell whether the space grew. More solves follow a `pause`."""
         space, k = self.space, self.space.dimension
         grown = self._add()
         # The small equation of a nonsymmetric pencil costs more than many solves.
         while grown and not self.hermitian and space.dimension < k + k // 6 - 8:
+            pause()
             R = space.continuation(min(self.states.shape[1], 4))
             self.corrections = self.pencil.solve(self._shifts, [R] * len(self._shifts))
             grown = self._add()
@@ -95,14 +103,23 @@ class Arm:
         blocks = enumerate([self.space.V, *self.corrections])
         state: State = {f"{name}_block{i}": Block(X, self.space.layout) for i, X in blocks}
         responses = np.array(list(self.responses.items()), complex).reshape(-1, 2)
-        return state | {f"{name}_responses": responses}
+        shifts = np.array(list(self.known_poles.values()), complex)
+        return state | {
+            f"{name}_responses": responses,
+            f"{name}_shifts": shifts,
+            f"{name}_rate": self.rate,
+        }
 
     def restore(self, state: State, name: str) -> None:
-        """Go on from a `state`."""
-        blocks = [state[key] for key in sorted(state) if key.startswith(f"{name}_block")]
+        """Go on from a `state`, and take its blocks out of it."""
+        count = sum(key.startswith(f"{name}_block") for key in state)
+        blocks = (state.pop(f"{name}_block{i}") for i in range(count))
         V, *self.corrections = (self.space.layout.adopt(X.local, X.layout) for X in blocks)
         self.space.load(V)
         self.responses = {complex(pole): float(r.real) for pole, r in state[f"{name}_responses"]}
+        self.rate = state.get(f"{name}_rate", self.rate)
+        shifts = map(complex, state.get(f"{name}_shifts", ()))
+        self._inherited = [shift if shift.imag else shift.real for shift in shifts]
 
     def _residuals(self, sweep: Sweep) -> list[Matrix]:
         with self.pencil.tracker.phase("residual"):

@@ -48,19 +48,20 @@ def _project(
     equation: Equation, pencils: tuple[Pencil, Pencil], tol: float, sweeps: Sweeps
 ) -> LowRank:
     """Return X∞ with a residual of about `tol`, or with the least that can be had. Collective."""
-    projection = Projection(equation, pencils, np.array([np.inf]))
-    history: list[float] = []
-    projection.resume("algebraic")
+    projection = Projection(equation, pencils, np.array([np.inf]), stage="algebraic")
+    projection.resume()
+    history = projection.history
+    del history[-1:]  # that step is measured again
     for _ in sweeps(projection):
         residual, floor = _residual(projection)
-        history.append(residual)
+        history.append((projection.dimension, residual))
         projection.tracker.progress("algebraic", projection.dimension, residual)
-        if residual <= tol / 2 or projection.is_full or len(history) == MOST_SWEEPS:
+        if residual <= tol / 2 or projection.is_full or len(history) >= MOST_SWEEPS:
             break
         if residual <= floor and is_stagnant(history):
             break
-        projection.offer("algebraic")
-    if history[-1] > tol / 2:
+        projection.offer()
+    if residual > tol / 2:
         projection.polish()
         projection.reduce()
     with projection.tracker.phase("small problem"):
@@ -92,6 +93,7 @@ def _extended(projection: Projection) -> Iterator[None]:
         target, grown = 1.15 * projection.dimension, 0
         while (step := sum(next(chain, 0) for chain in chains)) and projection.dimension < target:
             grown += step
+            projection.offer()
         projection.reduce()
         yield
         if not grown + step:

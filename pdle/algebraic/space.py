@@ -1,5 +1,7 @@
 """A growing subspace, and the projection of a pencil on it."""
 
+import copy
+
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
@@ -113,9 +115,17 @@ class Space:
 
     def load(self, V: Matrix) -> None:
         """Take over the basis of an earlier space for the same pencil."""
-        self._rows = np.empty((V.shape[1] * 3 // 2, self.layout.count), self.dtype)
+        room = max(V.shape[1] * 3 // 2, len(self._rows))
+        self._rows = np.empty((room, self.layout.count), self.dtype)
         self._rows[: V.shape[1]] = V.T
         self._project_anew(V.shape[1])
+
+    def leading(self, k: int) -> "Space":
+        """Return the space as it was with k columns, to read from. Not collective."""
+        earlier = copy.copy(self)
+        earlier.H, earlier.gram = self.H[:k, :k], self.gram[:k, :k]
+        earlier.blur, earlier._probed = self.blur[:k], self._probed[:, :k]
+        return earlier
 
     def basis(self, mix: Matrix | None = None) -> Basis:
         """Return V · mix for a result to keep. With a `mix`, that ends this space's use."""

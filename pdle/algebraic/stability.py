@@ -4,6 +4,7 @@ A Krylov space sees only the modes that the data excite. One that is excited too
 may still grow to dominate X, so the spectrum is examined apart from the data.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +15,15 @@ from pdle.algebraic.ritz import converged_residual, ritz_pairs
 from pdle.algebraic.space import Space
 from pdle.dense.arrays import EPS, Matrix, Vector, largest, ratio
 from pdle.errors import InputError
+from pdle.parallel.block import Block
 from pdle.parallel.collective import decide
 from pdle.parallel.pencil import Pencil
+from pdle.parallel.tracker import State, Tracker
 
 SMALL = 400
 """Up to this size, all eigenvalues of a nonsymmetric pencil are computed."""
+
+_STEPS = 96
 
 
 class Growth(NamedTuple):
@@ -34,12 +39,12 @@ def growths(left: Pencil, right: Pencil, horizon: float) -> tuple[Growth, Growth
     X grows at the sum of the two, which is zero unless the equation is unstable. A stable side
     gets a negative rate only to make up for the other's growth.
     """
-    first = growth(left, 0.0, 1 / horizon)
+    first = known_growth(left, "left", 0.0, 1 / horizon)
     if right is left:
         return first, first
-    second = growth(right, -first.rate, 1 / horizon)
+    second = known_growth(right, "right", -first.rate, 1 / horizon)
     if second.rate > 0 and not first.rate:
-        first = growth(left, -second.rate, 1 / horizon)
+        first = known_growth(left, "left", -second.rate, 1 / horizon)
     return first, second
 
 
@@ -54,11 +59,24 @@ def no_steady_state(rate: float, lyapunov: bool) -> InputError:
     )
 
 
-def growth(pencil: Pencil, floor: float = 0.0, margin: float = 0.0) -> Growth:
+def known_growth(pencil: Pencil, side: str, floor: float = 0.0, margin: float = 0.0) -> Growth:
+    """Return the `growth` of the pencil on a `side` of the equation, which checkpoints keep."""
+    stage = f"growth {side} {float(floor)} {float(margin)}"
+
+    def compute() -> State:
+        rate, eigenvalues = growth(pencil, floor, margin, f"search for {stage}")
+        return {"rate": rate, "eigenvalues": np.array(eigenvalues, complex)}
+
+    found = pencil.tracker.recall(stage, compute)
+    return Growth(found["rate"], tuple(map(complex, found["eigenvalues"])))
+
+
+def growth(pencil: Pencil, floor: float = 0.0, margin: float = 0.0, stage: str = "") -> Growth:
     """Return the rate `floor` if all eigenvalues lie left of floor + margin. Collective.
 
     Otherwise the rate is a little more than their largest real part. Without a margin, an
-    eigenvalue that rounding cannot tell from the floor counts as beyond it.
+    eigenvalue that rounding cannot tell from the floor counts as beyond it. A search for
+    eigenvalues is checkpointed if its `stage` has a name.
     """
     blur = 16 * EPS * (pencil.rate or 1.0)
     with pencil.tracker.phase("stability"):
@@ -67,7 +85,7 @@ def growth(pencil: Pencil, floor: float = 0.0, margin: float = 0.0) -> Growth:
         if pencil.is_hermitian:
             return Growth(_bisect(pencil, floor, margin or blur, 2e-3 if margin else 5e-2))
         is_singular = not margin and pencil.is_singular(floor)
-        values = _outer_eigenvalues(pencil, floor, blur if is_singular else margin)
+        values = _outer_eigenvalues(pencil, floor, blur if is_singular else margin, stage)
     if not margin and not is_singular:
         # The last digits cannot make it singular, so these are small rates in a graded matrix,
         # whose signs the eigensolver has lost. The solution's own error estimate will tell.
@@ -96,10 +114,10 @@ def _bisect(pencil: Pencil, floor: float, resolution: float, relative: float) ->
     return floor + high
 
 
-def _outer_eigenvalues(pencil: Pencil, floor: float, margin: float) -> Vector:
+def _outer_eigenvalues(pencil: Pencil, floor: float, margin: float, stage: str) -> Vector:
     """Return eigenvalues, among which those past floor + margin should be."""
     if pencil.layout.n > SMALL:
-        return _search(pencil, floor, margin)
+        return _search(pencil, floor, margin, stage)
     A, M = pencil.A.whole(), pencil.M.whole()
     return decide(pencil.layout.comm, lambda: _eigenvalues(A.toarray(), M.toarray()))
 
@@ -109,7 +127,7 @@ def _eigenvalues(A: Matrix, M: Matrix) -> Vector:
     return np.linalg.eigvals(scipy.linalg.lu_solve(scipy.linalg.lu_factor(M / rows), A / rows))
 
 
-def _search(pencil: Pencil, floor: float, margin: float) -> Vector:
+def _search(pencil: Pencil, floor: float, margin: float, stage: str) -> Vector:
     """Return the eigenvalues near or past floor + margin that a random vector leads to.
 
     With poles to the right, each step of rational Krylov favours the unstable modes over all the
@@ -118,7 +136,11 @@ def _search(pencil: Pencil, floor: float, margin: float) -> Vector:
     layout, M = pencil.layout, pencil.M
     start = layout.random(1, seed=3)
     space = Space(pencil, start, pencil.dtype, balanced_metric(pencil))
-    space.extend(start, 1e-12)
+    tracker = pencil.tracker if stage else Tracker(layout.comm)
+    saved = tracker.resume(stage) or {"V": Block(start[:, :0], layout), "steps": 0}
+    space.load(layout.adopt(saved["V"].local, saved["V"].layout))
+    if not space.dimension:
+        space.extend(start, 1e-12)
     slowest = margin
     if not margin:
         x = pencil.solve([floor], [M @ start])[0]
@@ -128,16 +150,24 @@ def _search(pencil: Pencil, floor: float, margin: float) -> Vector:
     fastest = max(pencil.rate, 2 * slowest)
     count = min(int(np.log10(fastest / slowest)) + 2, 12)
     poles = [floor + float(offset) for offset in np.geomspace(2 * slowest, fastest, count)]
-    for step in range(96):
+
+    def offer(steps: int = _STEPS) -> None:
+        tracker.offer(stage, lambda: {"V": Block(space.V, layout), "steps": steps})
+
+    for step in range(saved["steps"], _STEPS):
         space.extend(pencil.solve([poles[step % count]], [M @ space.V[:, -1:]])[0], 1e-12)
+        offer(step + 1)
     pencil.release(poles)
-    return examine(space, floor + margin, rounds=8)
+    values = examine(space, floor + margin, rounds=8, pause=offer)
+    tracker.forget(stage)
+    return values
 
 
-def examine(space: Space, limit: float, rounds: int) -> Vector:
+def examine(space: Space, limit: float, rounds: int, pause: Callable[[], None]) -> Vector:
     """Return the eigenvalues that the space holds, after sharpening any near or past `limit`.
 
-    Each round extends the space by inverse iteration at the likeliest Ritz values. Collective.
+    Each round extends the space by inverse iteration at the likeliest Ritz values, and ends with
+    a `pause` for a checkpoint. Collective.
     """
     pencil, found = space.pencil, np.zeros(0, complex)
     for remaining in range(rounds, -1, -1):
@@ -151,6 +181,7 @@ def examine(space: Space, limit: float, rounds: int) -> Vector:
             vectors = pencil.solve(shifts, [pencil.M @ x for x in vectors])
             space.extend(np.hstack(vectors), 1e-14)
         pencil.release(shifts)
+        pause()
     return found
 
 

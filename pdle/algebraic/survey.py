@@ -17,6 +17,7 @@ import numpy as np
 from pdle.algebraic import poles
 from pdle.algebraic.ritz import Ritz
 from pdle.dense.arrays import Matrix, Vector, adjoint, frobenius, largest, lengths, ratio
+from pdle.parallel.tracker import State
 
 NEGLIGIBLE = 0.2
 """A direction is left out of a sweep if its error is below this share of the tolerance."""
@@ -39,6 +40,19 @@ class Sweep:
     mixes: list[Matrix]
     sizes: list[Vector]
     error: float
+
+    def state(self) -> State:
+        """Return the sweep as arrays and numbers, for a checkpoint."""
+        state = {"poles": np.array(self.poles), "G": self.G, "HG": self.HG, "error": self.error}
+        state |= {f"mixes {i}": mix for i, mix in enumerate(self.mixes)}
+        return state | {f"sizes {i}": sizes for i, sizes in enumerate(self.sizes)}
+
+    @classmethod
+    def restored(cls, state: State) -> "Sweep":
+        """Return the sweep that has this `state`."""
+        at = [complex(pole) for pole in state["poles"]]
+        mixes, sizes = ([state[f"{key} {i}"] for i in range(len(at))] for key in ("mixes", "sizes"))
+        return cls(at, state["G"], state["HG"], mixes, sizes, state["error"])
 
 
 class Survey:

@@ -2,15 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, lru_cache
-from typing import NamedTuple
+from functools import cache, lru_cache, partial
+from itertools import count
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.linalg
 
 from pdle.dense.accuracy import Accuracy, check_times, promised_scales
 from pdle.dense.arrays import Matrix, Product, Vector, adjoint, estimate_norm, hermitian_part, ratio
-from pdle.dense.flow import Flow
 from pdle.dense.rounding import Jitter, rounding_error
 
 KEPT_ENTRIES = 50_000_000
@@ -89,11 +89,18 @@ class DenseEquation:
         return values, values.conj() if B is None else scipy.linalg.eigvals(B)
 
 
+class Evaluable(Protocol):
+    """A core that depends on the time."""
+
+    def at(self, t: float) -> Matrix:
+        """Return the core at t."""
+
+
 class DenseSolution(NamedTuple):
     """X(t) = left · flow.at(t) · rightᴴ, where None is the identity."""
 
     left: Matrix | None
-    flow: Flow
+    flow: Evaluable
     right: Matrix | None
 
     def at(self, t: float, sign: float = 1.0) -> Product:
@@ -101,8 +108,12 @@ class DenseSolution(NamedTuple):
         return self.left, sign * self.flow.at(t), self.right
 
 
-Formula = Callable[[DenseEquation, Jitter | None], DenseSolution]
-"""Solves an equation. Given a jitter, it may also shake what it computes on the way."""
+Recall = Callable[[str, float, Callable[[], Any]], Any]
+"""`recall(name, t, work)` gives the number or array `work()`, done once for each name and time."""
+
+Formula = Callable[[DenseEquation, Jitter | None, Recall], DenseSolution]
+"""Solves an equation. Given a jitter, it may also shake what it computes on the way, and must not
+recall what it found without one."""
 
 
 def verified(
@@ -113,19 +124,19 @@ def verified(
     floor: float,
     monotone: bool,
     between: bool,
+    recall: Recall,
 ) -> tuple[DenseSolution, Accuracy, Vector]:
     """Return a formula's solution, its accuracy between the ascending times, and that at them.
 
     The errors are measured against max(‖X(t)‖, floor), by solving again with shaken data.
     Unless `between` is set, the formula is evaluated at the times alone.
     """
-    solution = formula(equation, None)
+    solution = formula(equation, None, recall)
     size = max(len(equation.left.A), len(equation.right.A))
     at = lru_cache(maxsize=KEPT_ENTRIES // size**2)(solution.at)
 
-    @cache
     def norm(t: float) -> float:
-        return estimate_norm([at(t)])
+        return float(recall("norm", t, lambda: estimate_norm([at(t)])))
 
     few = len(times) <= 6 or len(times) * size <= 5000
     strict = times if few or not between else times[[0, -2, -1]]
@@ -134,7 +145,7 @@ def verified(
         grid = np.union1d(check_times(times, fastest), strict) if between else times
         norms = np.array([norm(t) for t in grid])
         scales = promised_scales(grid, norms, floor, strict)
-        errors = _rounding(formula, equation, at, grid, scales, tol)
+        errors = _rounding(formula, equation, at, grid, scales, tol, recall)
         accuracy = Accuracy(grid, errors, scales, floor, monotone)
         found = np.array([accuracy.at(t, norm) for t in times])
         doubtful = np.setdiff1d(times[found > tol], strict)
@@ -150,12 +161,18 @@ def _rounding(
     grid: Vector,
     scales: Vector,
     tol: float,
+    recall: Recall,
 ) -> Vector:
-    finite = np.isfinite(scales)
+    finite, trials = np.isfinite(scales), count(1)
 
     def deviation(shake: Jitter) -> Vector:
-        twin = formula(equation.shaken(shake), shake)
-        distances = [estimate_norm([at(t), twin.at(t, -1)]) for t in grid[finite]]
+        twin = cache(lambda: formula(equation.shaken(shake), shake, recall))
+        name = f"trial {next(trials)}"
+
+        def distance(t: float) -> float:
+            return estimate_norm([at(t), twin().at(t, -1)])
+
+        distances = [recall(name, t, partial(distance, t)) for t in grid[finite]]
         return ratio(np.array(distances), scales[finite])
 
     errors = np.full(len(grid), np.inf)

@@ -14,7 +14,7 @@ import pdle
 from pdle.dense.arrays import Vector
 from pdle.equations.equation import Equation
 from pdle.equations.fingerprint import agree, fingerprint
-from pdle.errors import InputError
+from pdle.errors import Error, InputError
 from pdle.parallel.collective import decide, require_same, together
 from pdle.parallel.tracker import State
 from pdle.storage import atomic
@@ -23,15 +23,18 @@ from pdle.storage.writing import write_tree
 
 FORMAT = "pdle checkpoint"
 
+VERSION = 2
+"""A state of version 1, which a file does not name, lacks entries that all have defaults."""
+
 _GO_ON, _SAVE, _STOP = range(3)
 
 
-class Stopped(Exception):
+class Stopped(Error):
     """A stop was asked for, and the progress is saved. Raised on every rank."""
 
 
 class Checkpoint:
-    """The `Store` of one problem, saved at most once in `every` seconds. All is collective.
+    """The `Store` of one problem, saved before `every` seconds are at stake. All is collective.
 
     `summary` is the times, tol, and a text for the method and its settings. Once `stop_requested`
     says so on any rank, the next offer saves and raises `Stopped`.
@@ -54,17 +57,18 @@ class Checkpoint:
         times = np.asarray(times, float)
         self._header = {
             "format": FORMAT,
-            "writer": f"pdle {pdle.__version__}",
             "times": hashlib.sha256(np.array([equation.t0, *times], "<f8").tobytes()).hexdigest(),
             "tol": float(tol),
             "method": settings,
         }
         self._fingerprint = fingerprint(equation, times)
-        self.resumes = decide(self._comm, os.path.exists, self.path)
+        self.resumes = self._exists = decide(self._comm, os.path.exists, self.path)
         self._saved = self._earlier_stages() if self.resumes else set()
         self._unread = set(self._saved)
         decide(self._comm, atomic.require_writable, self.path)
-        self._last_save = time.monotonic()
+        self._finished: dict[str, State] = {}
+        self._last_save = self._last_offer = time.monotonic()
+        self._longest_step = 0.0
 
     def resume(self, stage: str) -> State | None:
         """Return the state that an earlier run saved last for a stage, once."""
@@ -80,24 +84,43 @@ class Checkpoint:
 
     def offer(self, stage: str, state: Callable[[], State]) -> None:
         """Save `state()` if a save is due, and then stop the run if that was asked for."""
-        due = self._comm.rank == 0 and time.monotonic() - self._last_save >= self._every
+        due = self._comm.rank == 0 and self._is_due()
         wish = _STOP if self._stop_requested() else _SAVE if due else _GO_ON
         action = self._comm.allreduce(wish, op=MPI.MAX)
         if action == _GO_ON:
             return
         group = _group(stage)
-        tree = self._header | {"equation": {"fingerprint": self._fingerprint}, group: state()}
-        write_tree(self.path, tree, self._comm, kept=sorted(self._saved - {group}))
-        self._saved.add(group)
+        stages, self._finished = self._finished | {group: state()}, {}
+        origin = {"version": VERSION, "writer": f"pdle {pdle.__version__}"}
+        tree = self._header | origin | {"equation": {"fingerprint": self._fingerprint}} | stages
+        write_tree(self.path, tree, self._comm, kept=sorted(self._saved - set(stages)))
+        self._saved |= set(stages)
         self._unread.discard(group)
-        self._last_save = time.monotonic()
+        self._exists = True
+        self._last_save = self._last_offer = time.monotonic()
         if action == _STOP:
             raise Stopped(f"stopped, with the progress saved in {self.path}")
 
+    def keep(self, stage: str, state: State | None) -> None:
+        """Let the next save hold this as the last state of a stage, or nothing of it."""
+        group = _group(stage)
+        self._saved.discard(group)
+        self._unread.discard(group)
+        self._finished.pop(group, None)
+        if state is not None:
+            self._finished[group] = state
+
     def remove(self) -> None:
         """Remove the file, once the result is delivered."""
-        if self.resumes or self._saved:
+        if self._exists:
             decide(self._comm, atomic.remove, self.path)
+
+    def _is_due(self) -> bool:
+        """Tell whether the next step could end after the interval does."""
+        now = time.monotonic()
+        self._longest_step = max(self._longest_step, now - self._last_offer)
+        self._last_offer = now
+        return now - self._last_save + min(2 * self._longest_step, self._every / 2) >= self._every
 
     def _earlier_stages(self) -> set[str]:
         """Return the stages in the file, or refuse one that is not of this problem."""
@@ -106,8 +129,8 @@ class Checkpoint:
                 header = file.header()
                 if header.get("format") != FORMAT:
                     raise Unreadable("it is not a checkpoint")
-                if header.get("writer") != self._header["writer"]:
-                    raise Unreadable(f"{header.get('writer')} wrote it, which is another version")
+                if header.get("version", 1) not in range(1, VERSION + 1):
+                    raise Unreadable(f"{header.get('writer')} wrote it, which is a later release")
                 others = [name for name, own in self._header.items() if header.get(name) != own]
                 if not agree(file.read("equation").get("fingerprint"), self._fingerprint):
                     others.insert(0, "matrices")

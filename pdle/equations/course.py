@@ -87,10 +87,12 @@ class CourseStore:
 
     def offer(self, stage: str, state: Callable[[], State]) -> None:
         """Save `state()` and the free rows, if a save is due."""
+        self._store.offer(stage, lambda: state() | self._rows())
 
-        def with_rows() -> State:
-            sides = enumerate(zip(self._free, self._layouts, strict=False))
-            rows = {f"free rows {i}": Block(1.0 * free[:, None], at) for i, (free, at) in sides}
-            return state() | rows
+    def keep(self, stage: str, state: State | None) -> None:
+        """Let the next save hold this as the last state of a stage, or nothing of it."""
+        self._store.keep(stage, None if state is None else state | self._rows())
 
-        self._store.offer(stage, with_rows)
+    def _rows(self) -> State:
+        sides = enumerate(zip(self._free, self._layouts, strict=False))
+        return {f"free rows {i}": Block(1.0 * free[:, None], at) for i, (free, at) in sides}

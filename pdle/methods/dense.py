@@ -9,7 +9,7 @@ from pdle.algebraic.stability import no_steady_state
 from pdle.dense.arrays import EPS, largest
 from pdle.dense.doubling import Doubling
 from pdle.dense.eigen import by_modes
-from pdle.dense.equation import DenseEquation, DenseSolution
+from pdle.dense.equation import DenseEquation, DenseSolution, Recall
 from pdle.dense.rounding import Jitter
 from pdle.equations.solution import Trajectory
 from pdle.methods.task import Task
@@ -47,17 +47,21 @@ def solve_dense(task: Task, floor: float) -> Trajectory:
         and equation.right.hermitian
         and max(task.equation.shape) >= MODES_PAY
     ):
-        trajectory = solve_whole(task, equation, by_modes, floor)
+        trajectory = solve_whole(task, "modes", equation, _by_modes, floor)
         if trajectory.errors.max() <= task.tol:
             return trajectory
-    trajectory = solve_whole(task, equation, _by_doubling, floor)
+    trajectory = solve_whole(task, "doubling", equation, _by_doubling, floor)
     # A rate this near zero may be exact, in a graded matrix. Then the last digits do not matter.
     if rate > -blur and trajectory.errors[-1] > 1e-3:
         raise no_steady_state(rate, task.equation.is_lyapunov)
     return trajectory
 
 
-def _by_doubling(equation: DenseEquation, shake: Jitter | None) -> DenseSolution:
+def _by_modes(equation: DenseEquation, shake: Jitter | None, recall: Recall) -> DenseSolution:
+    return by_modes(equation, shake)
+
+
+def _by_doubling(equation: DenseEquation, shake: Jitter | None, recall: Recall) -> DenseSolution:
     return DenseSolution(None, Doubling(*equation.standard()), None)
 
 

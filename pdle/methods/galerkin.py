@@ -49,7 +49,7 @@ def _project(task: Task, aim: float) -> Trajectory:
     if 2 * (len(equation.forcing.core) + len(equation.start.core)) >= most:
         return solve_dense(task, floor)
     projection = Projection(equation, task.pencils, task.times)
-    if not projection.resume("projection"):
+    if not projection.resume():
         projection.seed()
     projected = projection.trajectory(*converge(projection, aim, most))
     if projected.errors.max() <= task.tol or not fits_whole:

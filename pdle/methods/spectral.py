@@ -1,7 +1,9 @@
 """The eigenvector formula, with every eigenpair from SLEPc: the reference for the other methods."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,7 +14,7 @@ from scipy.linalg import matrix_balance
 from pdle.algebraic.stability import no_steady_state
 from pdle.dense.arrays import EPS, Matrix, Vector, largest
 from pdle.dense.eigen import Modes, by_modes, lapack_modes
-from pdle.dense.equation import DenseEquation, DenseSide, DenseSolution
+from pdle.dense.equation import DenseEquation, DenseSide, DenseSolution, Recall
 from pdle.dense.modal import Modal
 from pdle.dense.rounding import Jitter
 from pdle.equations.solution import Trajectory
@@ -38,12 +40,14 @@ class Spectral:
         hermitian = all(pencil.is_hermitian for pencil in task.pencils)
         require_small(task, self.name, MOST_HERMITIAN_UNKNOWNS if hermitian else MOST_UNKNOWNS)
 
-        def formula(equation: DenseEquation, shake: Jitter | None) -> DenseSolution:
+        def formula(equation: DenseEquation, shake: Jitter | None, recall: Recall) -> DenseSolution:
             conditions = []
 
             def eigensolver(side: DenseSide) -> Modes:
                 with task.tracker.phase("eigenpairs"):
-                    modes = _slepc_modes(side, task.prefix)
+                    solver = partial(_slepc_modes, side, task.prefix)
+                    name = "left modes" if side is equation.left else "right modes"
+                    modes = solver() if shake else _recalled(solver, name, side.hermitian, recall)
                 if shake is None and not side.hermitian:
                     conditions.append(float(np.linalg.cond(modes.U)))
                     _require_conditioning(
@@ -56,7 +60,13 @@ class Spectral:
                 _require_stable(solution.flow, task)
             return solution
 
-        return solve_whole(task, gathered(task), formula, task.equation.start.norm(), between=False)
+        floor = task.equation.start.norm()
+        return solve_whole(task, self.name, gathered(task), formula, floor, between=False)
+
+
+def _recalled(solver: Callable[[], Modes], name: str, hermitian: bool, recall: Recall) -> Modes:
+    both = recall(name, 0.0, lambda: np.vstack(solver()))  # as one, so that they belong together
+    return Modes(both[0].real if hermitian else both[0], both[1:])
 
 
 def _require_conditioning(conditions: list[float], tol: float) -> None:

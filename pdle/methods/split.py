@@ -1,5 +1,6 @@
 """Variation of constants: X(t) = X∞ + e^{tS}(X0 − X∞), where S(X∞) + C = 0."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar
@@ -8,8 +9,7 @@ import numpy as np
 
 from pdle.algebraic.stability import no_steady_state
 from pdle.dense.arrays import EPS, Matrix, adjoint, largest
-from pdle.dense.equation import DenseEquation, DenseSolution
-from pdle.dense.flow import Samples
+from pdle.dense.equation import DenseEquation, DenseSolution, Recall
 from pdle.dense.rounding import Jitter
 from pdle.dense.schur import SchurOperator
 from pdle.equations.solution import Trajectory
@@ -37,13 +37,17 @@ class Split:
 
         whole = gathered(task)
         formula = partial(_by_splitting, task)
-        trajectory = solve_whole(task, whole, formula, equation.start.norm(), between=False)
+        trajectory = solve_whole(
+            task, self.name, whole, formula, equation.start.norm(), between=False
+        )
         if trajectory.errors.max() > task.tol and equation.forcing.core.size:
             decide(equation.comm, _require_regular, whole)
         return trajectory
 
 
-def _by_splitting(task: Task, equation: DenseEquation, shake: Jitter | None) -> DenseSolution:
+def _by_splitting(
+    task: Task, equation: DenseEquation, shake: Jitter | None, recall: Recall
+) -> DenseSolution:
     A, B, C, D = equation.standard()
     S, twin = SchurOperator(A, B), shake is not None
     rate = sum(values.real.max() + 16 * EPS * largest(values) for values in (S.alpha, S.beta))
@@ -54,11 +58,20 @@ def _by_splitting(task: Task, equation: DenseEquation, shake: Jitter | None) -> 
     if not twin and not np.isfinite(steady).all():
         raise _singular(S)
     start = np.zeros_like(C) if D is None else D
-    with np.errstate(all="ignore"):
-        cores = np.stack([_value(S, steady, start, t, twin) for t in task.times])
-    return DenseSolution(None, Samples(task.times, cores), None)
+    value = partial(_value, S, steady, start, twin=twin)
+    flow = _OnDemand(value if twin else lambda t: recall("X", t, partial(value, t)))
+    return DenseSolution(None, flow, None)
 
 
+@dataclass(frozen=True)
+class _OnDemand:
+    value: Callable[[float], Matrix]
+
+    def at(self, t: float) -> Matrix:
+        return self.value(t)
+
+
+@np.errstate(all="ignore")
 def _value(S: SchurOperator, steady: Matrix, start: Matrix, t: float, twin: bool) -> Matrix:
     """Return X∞ + L (X0 − X∞) Rᴴ, where L and R are each a diagonal of ones and zeros plus a rest.
 

@@ -1,6 +1,6 @@
 """Columns of a small linear system, integrated by PETSc TS on one rank."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import ExitStack
 from typing import Any
 
@@ -34,7 +34,7 @@ class Columns:
 
     def integrate(
         self, times: Vector, atols: Vector, rtol: float, integrator: str, prefix: str
-    ) -> Iterator[Matrix]:
+    ) -> Generator[Matrix, None, None]:
         """Yield U at each of the ascending positive times, with its own absolute tolerance."""
         kind = chosen_type(integrator, prefix)
         adaptive = has_estimate(integrator, kind, prefix)

@@ -1,17 +1,19 @@
 """Running a formula of `pdle.dense` on a whole equation. All is collective."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from pdle.dense.arrays import Matrix
-from pdle.dense.equation import DenseEquation, DenseSide, Formula, Term, verified
+from pdle.dense.equation import DenseEquation, DenseSide, Formula, Recall, Term, verified
+from pdle.dense.flow import Flow
 from pdle.dense.sampling import sampled
 from pdle.equations.solution import Trajectory
 from pdle.errors import InputError
 from pdle.methods.task import Task
 from pdle.parallel.block import Basis
-from pdle.parallel.collective import decide
+from pdle.parallel.journal import journalled
 from pdle.parallel.layout import Layout
 from pdle.parallel.lowrank import LowRank
 from pdle.parallel.memory import gigabytes
@@ -39,24 +41,30 @@ def gathered(task: Task) -> DenseEquation:
 
 
 def solve_whole(
-    task: Task, equation: DenseEquation, formula: Formula, floor: float, between: bool = True
+    task: Task,
+    name: str,
+    equation: DenseEquation,
+    formula: Formula,
+    floor: float,
+    between: bool = True,
 ) -> Trajectory:
     """Return a formula's solution, with errors measured against max(‖X(t)‖, floor).
 
-    Without `between`, only the values at the task's times are kept, and they are compressed.
+    Without `between`, only the values at the task's times are kept, and they are compressed. The
+    `name` tells the formulas apart in a checkpoint.
     """
     monotone, real = task.equation.is_monotone, task.equation.dtype.kind == "f"
 
-    def compute() -> tuple:
+    def compute(recall: Recall) -> tuple:
         solution, *rest = verified(
-            formula, equation, task.times, task.tol, floor, monotone, between
+            formula, equation, task.times, task.tol, floor, monotone, between, recall
         )
         if not between:
             solution = sampled(solution, task.times, real, task.equation.is_lyapunov)
-        return solution.left, replace(solution.flow), solution.right, *rest
+        return solution.left, replace(cast(Flow, solution.flow)), solution.right, *rest
 
     with task.tracker.phase("small problem"):
-        U, flow, V, accuracy, errors = decide(task.equation.comm, compute)
+        U, flow, V, accuracy, errors = journalled(task.tracker, f"whole {name}", compute)
     left = _basis(U, task.pencils[0].layout)
     right = left if task.equation.is_lyapunov else _basis(V, task.pencils[1].layout)
     task.tracker.progress("whole space", max(task.equation.shape), errors.max())

@@ -75,6 +75,11 @@ class Pencil:
         """The shifts that are factorised or preconditioned already. Not collective."""
         return self._own([shift for shift in self._solver.shifts if shift != MASS])
 
+    @property
+    def has_teams(self) -> bool:
+        """Whether different shifts are solved with at the same time. Not collective."""
+        return isinstance(self._solver, DirectSolver) and self._solver.teams > 1
+
     def solve(
         self, shifts: Sequence[complex], blocks: Sequence[Matrix], rtol: float = EXACT
     ) -> list[Matrix]:
@@ -137,8 +142,12 @@ class Pencil:
 
     def anticipate(self, shift: float) -> None:
         """Factorise a shift that will be needed while another team of ranks factorises M."""
-        idle = isinstance(self._solver, DirectSolver) and self._solver.teams > 1
-        if idle and not self.M.is_identity and self.A.is_hermitian and self.M.is_hermitian:
+        if (
+            self.has_teams
+            and not self.M.is_identity
+            and self.A.is_hermitian
+            and self.M.is_hermitian
+        ):
             self._solver.definite([MASS, shift])
 
     def require_regular_mass(self, name: str = "M") -> None:

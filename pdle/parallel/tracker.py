@@ -30,13 +30,16 @@ State = dict[str, Any]
 
 
 class Store(Protocol):
-    """Where progress outlives the process. Both methods are collective."""
+    """Where progress outlives the process. Every method is collective."""
 
     def resume(self, stage: str) -> State | None:
         """Return the state last saved for a stage, once. Its blocks come in the even layout."""
 
     def offer(self, stage: str, state: Callable[[], State]) -> None:
         """Save `state()` if a save is due, and then stop the run if that was asked for."""
+
+    def keep(self, stage: str, state: State | None) -> None:
+        """Let the next save hold this as the last state of a stage, or nothing of it."""
 
 
 class Tracker:
@@ -50,6 +53,7 @@ class Tracker:
         self.monitor = monitor
         self.phases: dict[str, float] = {}
         self.factorizations = self.solves = self.steps = 0
+        self._recalled: dict[str, State] = {}
         self._open = ["other"]
         self._started = self._marked = time.perf_counter()
 
@@ -81,6 +85,20 @@ class Tracker:
         """Mark a point from which a stage could resume with `state()`. Collective."""
         if self.store is not None:
             self.store.offer(stage, state)
+
+    def forget(self, stage: str) -> None:
+        """Leave a stage that is done with out of the saves to come. Collective."""
+        if self.store is not None:
+            self.store.keep(stage, None)
+
+    def recall(self, stage: str, compute: Callable[[], State]) -> State:
+        """Return a small result from this run or an earlier one, or compute it. Collective."""
+        if self.store is None:
+            return compute()
+        if stage not in self._recalled:
+            self._recalled[stage] = self.store.resume(stage) or compute()
+            self.store.keep(stage, self._recalled[stage])
+        return self._recalled[stage]
 
     def seconds(self) -> float:
         """Return the time since the start, with `phases` brought up to date."""

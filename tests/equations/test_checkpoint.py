@@ -1,9 +1,12 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from mpi4py import MPI
 
 import pdle
+from pdle.equations import checkpoint
 from pdle.equations.checkpoint import Checkpoint, Stopped
 from pdle.parallel.block import Block
 from pdle.parallel.layout import Layout
@@ -62,6 +65,35 @@ def test_each_stage_keeps_its_last_state_across_runs(saved, comm):
 def test_nothing_is_saved_before_it_is_due(path):
     Checkpoint(path, 300, pdle.Lyapunov(**parts()), SUMMARY).offer("march", pytest.fail)
     assert not list(path.parent.iterdir())
+
+
+def test_no_more_than_an_interval_is_ever_at_stake(path, monkeypatch):
+    clock, saves = SimpleNamespace(now=0.0), [0.0]
+    monkeypatch.setattr(checkpoint, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    store = Checkpoint(path, 100, pdle.Lyapunov(**parts()), SUMMARY)
+    for step in np.random.default_rng(0).uniform(10, 20, 100):
+        clock.now += step
+        store.offer("march", lambda: saves.append(clock.now) or {})
+    assert np.diff(saves).min() >= 50 and np.diff(saves).max() <= 100
+
+
+def test_a_kept_stage_is_in_the_next_save_and_a_dropped_one_is_not(saved, comm):
+    equation = pdle.Lyapunov(**parts())
+    store = Checkpoint(saved, 0, equation, SUMMARY)
+    store.keep("march", None)
+    store.keep("growth", {"rate": 2.0})
+    for step in (4, 5):
+        store.offer("next", lambda step=step: state(comm, step))
+    store = Checkpoint(saved, 0, equation, SUMMARY)
+    assert store.resume("march") is None and store.resume("growth") == {"rate": 2.0}
+
+
+def test_a_later_version_is_refused(path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoint, "VERSION", checkpoint.VERSION + 1)
+        Checkpoint(path, 0, pdle.Lyapunov(**parts()), SUMMARY).offer("march", dict)
+    with pytest.raises(pdle.InputError, match="later release"):
+        Checkpoint(path, 0, pdle.Lyapunov(**parts()), SUMMARY)
 
 
 def test_a_stop_asked_of_one_rank_saves_and_stops_all(path, comm):

@@ -1,62 +1,150 @@
-"""Projections go on from a checkpoint, on another number of ranks."""
+"""Every method goes on from a checkpoint, on another number of ranks, and repeats little."""
 
+import shutil
 from math import inf
+from pathlib import Path
 
+import numpy as np
 import pytest
+import scipy.linalg
+import scipy.sparse as sp
 from mpi4py import MPI
 from oracles import TensorGrid
 
 import pdle
-from pdle.parallel.collective import together
+from pdle.equations.checkpoint import Checkpoint
+from pdle.parallel.collective import decide, together
+from pdle.parallel.startup import default_options
 
 TIMES, TOL = [0.01, inf], 1e-6
 
 
-class Killed(Exception):
+class Killed(pdle.Error):
     pass
 
 
-def solve(name, method, comm, path=None, steps=inf):
-    """Return the solution, or None if it takes more than `steps`, and the dimensions on the way."""
-    seen = []
+class Mortal(Checkpoint):
+    """Saves at the offer after `life` others, and dies. `stages` are those of all offers."""
 
-    def monitor(progress):
-        seen.append(progress.dimension)
-        if len(seen) > steps:
+    def __init__(self, path, life, stages, equation, summary):
+        super().__init__(path, inf, equation, summary)
+        self.life, self.stages = life, stages
+
+    def offer(self, stage, state):
+        self.stages.append(stage)
+        self._every = 0 if len(self.stages) > self.life else inf
+        super().offer(stage, state)
+        if len(self.stages) > self.life:
             raise Killed
 
-    equation = pdle.load_model(name, comm=comm).controllability()
-    hooks = {"monitor": monitor, "checkpoint": path, "checkpoint_every": 0}
+
+def run(make, method, times, comm, path, life=inf):
+    """Return the stages of the offers, and X at the times unless the run was killed."""
+    stages = []
+
+    def store(every, *problem):
+        return Mortal(path, life, stages, *problem)
+
     try:
-        return pdle.solve(equation, TIMES, method, tol=TOL, **hooks), seen
+        solution = pdle.solve(make(comm), times, method, tol=TOL, checkpoint=store)
     except Killed:
-        return None, seen
+        return stages, None
+    return stages, [solution(t).dense() for t in times]
 
 
-@pytest.mark.parametrize("first_alone", [True, False])
-@pytest.mark.parametrize(
-    "name, method",
-    [
-        ("heat2d:24", "galerkin"),
-        ("convection2d:24", "galerkin"),
-        ("heat2d:20", "columnwise"),
-        ("heat2d:20", pdle.Columnwise(algebraic="extended")),
-    ],
-    ids=["heat", "convection", "rational", "extended"],
-)
-def test_a_killed_run_goes_on_where_it_was(comm, shared_tmp, name, method, first_alone):
-    def run(alone, steps):
-        ranks, found = MPI.COMM_SELF if alone else comm, None
+def interrupt(comm, path, make, method, times, exact, stage, spare=0):
+    """Kill a run early and late in a stage, and resume it on another number of ranks."""
+
+    def attempt(alone, life=inf):
+        found = None
         with together(comm):
             if not alone or comm.rank == 0:
-                solution, seen = solve(name, method, ranks, shared_tmp / "state.h5", steps)
-                exact = TensorGrid.gallery(name)
-                found = seen, solution and max(exact.error(solution(t), t, ranks) for t in TIMES)
+                found = run(make, method, times, MPI.COMM_SELF if alone else comm, path, life)
         return comm.bcast(found)
 
-    before, unfinished = run(first_alone, 2)
-    after, error = run(not first_alone, inf)
-    assert unfinished is None and error <= TOL
-    assert after[0] >= before[-2] > before[0]
-    assert after[-1] <= 1.4 * solve(name, method, comm)[1][-1]
-    assert not (shared_tmp / "state.h5").exists()
+    for alone, share in ((True, 0.3), (False, 0.8)):
+        whole, _ = attempt(alone)
+        places = [i for i, name in enumerate(whole) if name.startswith(stage)]
+        before, unfinished = attempt(alone, places[int(share * len(places))])
+        after, values = attempt(not alone)
+        decide(comm, path.unlink)
+        assert unfinished is None
+        for X, reference in zip(values, exact, strict=True):
+            assert np.linalg.norm(X - reference, 2) <= TOL * np.linalg.norm(reference, 2)
+        assert set(after) <= set(whole[len(before) - 1 :])  # no earlier stage is gone through again
+        if comm.size == 1:  # teams take several poles between two offers
+            assert len(before) + len(after) <= len(whole) + spare
+
+
+def gramians(equation, times):
+    """Return X at the times, from SciPy's algebraic solution and exponential."""
+    A, B, C = equation
+    steady = scipy.linalg.solve_sylvester(A, B, -C)
+    return [
+        steady - (0 if t == inf else scipy.linalg.expm(t * A) @ steady @ scipy.linalg.expm(t * B))
+        for t in times
+    ]
+
+
+def gallery(name, times):
+    model = pdle.load_model(name, comm=MPI.COMM_SELF)
+    M = model.M.whole().toarray() if model.M is not None else np.eye(model.n)
+    F, G = (np.linalg.solve(M, K) for K in (model.A.whole().toarray(), np.asarray(model.B)))
+    exact = gramians((F, F.T, G @ G.T), times)
+    return lambda comm: pdle.load_model(name, comm=comm).controllability(), exact
+
+
+@pytest.mark.parametrize(
+    "name, method, stage, spare",
+    [
+        ("heat2d:16", "galerkin", "projection", 0),
+        ("convection2d:18", "galerkin", "projection", 0),
+        ("heat2d:12", "columnwise", "algebraic", 1),
+        ("heat2d:12", pdle.Columnwise(algebraic="extended"), "algebraic", 1),
+        ("convection2d:8", pdle.Columnwise(algebraic="adi"), "adi", 3),
+        ("heat2d:12", "columnwise", "integration", 0),
+        ("convection2d:8", "columnwise", "integration", 0),
+        ("heat2d:11", "dense", "whole modes", 0),
+        ("convection2d:6", "dense", "whole doubling", 0),
+        ("convection2d:6", "split", "whole split", 0),
+        ("heat2d:6", "spectral", "whole spectral", 0),
+    ],
+)
+def test_a_killed_run_goes_on_where_it_was(comm, shared_tmp, name, method, stage, spare):
+    make, exact = gallery(name, TIMES)
+    interrupt(comm, shared_tmp / "state.h5", make, method, TIMES, exact, stage, spare)
+
+
+def test_an_iterative_run_goes_on_within_a_sweep(comm, shared_tmp):
+    make, exact = gallery("heat3d:7", TIMES)
+    with default_options("pdle_", {"solver": "iterative"}):
+        interrupt(comm, shared_tmp / "state.h5", make, "galerkin", TIMES, exact, "projection")
+
+
+@pytest.mark.parametrize("stage", ["search for growth left", "projection"])
+def test_a_growing_sylvester_equation_goes_on(comm, shared_tmp, stage):
+    def chain(n, shift):
+        return sp.diags_array([39.9, shift - 80, 40.1], offsets=[-1, 0, 1], shape=(n, n))
+
+    A, B, times = chain(410, 4.0), chain(230, -8.0), [0.05, 0.5]
+    G, H = (np.cos(np.arange(n)[:, None] / 7.0) for n in (410, 230))
+    exact = gramians((A.toarray(), B.toarray(), G @ H.T), times)
+
+    def make(ranks):
+        return pdle.Sylvester(A, B, pdle.LowRank(G, np.eye(1), H, comm=ranks), comm=ranks)
+
+    interrupt(comm, shared_tmp / "state.h5", make, "galerkin", times, exact, stage)
+
+
+@pytest.mark.parametrize("name", ["galerkin", "extended", "bdf", "taylor"])
+def test_a_checkpoint_of_version_1_is_resumed(comm, shared_tmp, name):
+    method = pdle.Columnwise(algebraic=name) if name == "extended" else name
+    path, times = shared_tmp / "state.h5", [0.001, 0.01]
+    decide(comm, shutil.copy, Path(__file__).with_name("checkpoints_1") / f"{name}.h5", path)
+    equation, fresh, resumed = pdle.load_model("heat1d:60").controllability(), [], []
+    pdle.solve(equation, times, method, tol=TOL, monitor=fresh.append)
+    solution = pdle.solve(equation, times, method, tol=TOL, monitor=resumed.append, checkpoint=path)
+    exact = TensorGrid.gallery("heat1d:60")
+    assert max(exact.error(solution(t), t, comm) for t in times) <= TOL
+    assert resumed[0] != fresh[0] and len(resumed) <= len(fresh)
+    assert not path.exists()

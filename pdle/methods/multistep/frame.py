@@ -5,7 +5,7 @@ from itertools import islice
 
 import numpy as np
 
-from pdle.algebraic.adi import iterate
+from pdle.algebraic.adi_steps import Residual, iterate
 from pdle.algebraic.shifts import Shifts
 from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, frobenius, hermitian_part, largest
 from pdle.parallel.block import Basis
@@ -61,8 +61,8 @@ class Frame:
         if not len(signs):
             return change if np.isfinite(residual) else None
         unit, target = residual / rate, allowed / residual
-        steps = iterate(field.shifts, W * np.sqrt(rate), signs, rate / 2, target * rate)
-        for Z, Z_signs, residual in islice(steps, MOST_POLES):
+        steps = iterate(field.shifts, Residual(W * np.sqrt(rate), signs), rate / 2, target * rate)
+        for Z, Z_signs, residual, _ in islice(steps, MOST_POLES):
             with tracker.phase("compress"):
                 size = largest(self.layout.norms(Z))
                 self.L = widened(self.L, Z, self.layout, target / (4 * size + 1e-300))

@@ -1,0 +1,47 @@
+"""Checkpoints for a long computation on rank 0, which is made of results that can be kept."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pdle.dense.equation import Recall
+from pdle.parallel.directed import directed
+from pdle.parallel.tracker import State, Tracker
+
+T = TypeVar("T")
+
+
+def journalled(tracker: Tracker, stage: str, compute: Callable[[Recall], T]) -> T:
+    """Return on every rank what `compute(recall)` returns, or raises, on rank 0. Collective.
+
+    All that has gone through `recall` is offered to a checkpoint, as the state of a `stage`. A
+    resumed computation thus runs from its start, but finds those results done.
+    """
+    comm, saved = tracker.comm, tracker.resume(stage) or {}
+    journal = {
+        name: dict(zip(page["times"], page["values"], strict=True))
+        for name, page in saved.items()
+        if comm.rank == 0
+    }
+    del saved
+
+    def state() -> State:
+        pages = {name: journal.get(name, {}) for name in comm.bcast(list(journal))}
+        return {
+            name: {"times": list(page), "values": list(page.values())}
+            for name, page in pages.items()
+        }
+
+    def lead(offer: Callable[[float], None]) -> T:
+        def recall(name: str, t: float, work: Callable[[], Any]) -> Any:
+            if t not in journal.get(name, {}):
+                value = np.asarray(work())
+                journal.setdefault(name, {})[t] = value
+                if tracker.store is not None:
+                    offer(t)
+            return journal[name][t][()]
+
+        return compute(recall)
+
+    return directed(comm, lead, lambda _: tracker.offer(stage, state))
