@@ -72,30 +72,32 @@ def ranks(points: int = 20) -> bool:
     return all(met)
 
 
-def kills(points: int = 40) -> bool:
+def kills(points: int = 50) -> bool:
     """Ten runs, each killed at a random moment and resumed on another number of ranks."""
     chance, name = random.Random(0), f"heat3d:{points}"
-    errors, redone, resumed = [], [], 0
+    errors, lost, extra, resumed = [], [], [], 0
     with tempfile.TemporaryDirectory() as folder:
         whole = launch(2, "--worker", "mortal", name, folder, 0, 0)
-        interval = whole["seconds"] / 8
+        interval, state = whole["seconds"] / 3, Path(folder) / "state.h5"
         (Path(folder) / "result.h5").rename(Path(folder) / "reference.h5")
         while len(errors) < 10:
-            first, second = chance.sample([1, 2, 3], 2)
-            moment = chance.uniform(0, whole["seconds"])
+            first, second = chance.choice([(2, 1), (2, 3), (1, 2)])
+            moment = chance.uniform(0, whole["seconds"] * 2 / first)
             with suppress(subprocess.CalledProcessError):
                 launch(first, "--worker", "mortal", name, folder, interval, moment)
                 continue  # it was done before the moment came
-            before = np.loadtxt(Path(folder) / "steps.txt", ndmin=2)
-            resumed += (Path(folder) / "state.h5").exists()
+            began = (Path(folder) / "began").stat().st_mtime
+            resumed += state.exists()
+            lost.append(began + moment - (state.stat().st_mtime if state.exists() else began))
             after = launch(second, "--worker", "mortal", name, folder, interval, 0)
             errors.append(after["difference"])
-            # The first step is where the run went on from, and the last may have been unsaved yet.
-            lost = before[1:-1][before[1:-1, 1] >= after["first dimension"], 0]
-            redone.append(np.ptp(lost) if lost.size else 0.0)
-    print(f"{resumed} of 10 runs had saved before they were killed")
+            extra.append(after["dimension"] - whole["dimension"])
+    print(
+        f"interval {interval:.1f} s; {resumed} of 10 runs had saved before they were killed, and "
+        f"they ended with at most {max(extra)} columns more than {whole['dimension']}"
+    )
     met = verdict("difference from the uninterrupted answer", max(errors), most=TOL)
-    return verdict("intervals of whole steps redone", max(redone) / interval, most=1) and met
+    return verdict("intervals from the last save to the kill", max(lost) / interval, most=1) and met
 
 
 def leak(points: int = 20) -> bool:
@@ -172,29 +174,22 @@ def timed(name: str, solver: str, check: bool = False) -> dict[str, Any]:
 
 def mortal(name: str, folder: str, interval: str, moment: str) -> dict[str, Any]:
     """Solve with checkpoints, and die without warning after `moment` seconds, unless that is 0."""
-    comm, place, dimensions = start("iterative"), Path(folder), []
+    comm, place = start("iterative"), Path(folder)
     equation = pdle.load_model(name).controllability()
     import_module("pdle.equations.checkpoint")  # so that no kill is spent on importing HDF5
-    with open(place / "steps.txt" if comm.rank == 0 else os.devnull, "w", buffering=1) as log:
-
-        def note(dimension: int) -> None:
-            dimensions.append(dimension)
-            print(time.perf_counter(), dimension, file=log)
-
-        note(0)
-        comm.Barrier()
-        signal.signal(signal.SIGALRM, signal.SIG_DFL)  # which ends the process wherever it is
-        signal.setitimer(signal.ITIMER_REAL, float(moment))
-        solution = pdle.solve(
-            equation,
-            TIMES,
-            tol=TOL,
-            monitor=lambda progress: note(progress.dimension),
-            checkpoint=place / "state.h5" if float(interval) else None,
-            checkpoint_every=float(interval) or 1.0,
-        )
-        signal.setitimer(signal.ITIMER_REAL, 0)
-    figures = {"seconds": solution.report.seconds, "first dimension": dimensions[1]}
+    comm.Barrier()
+    (place / "began").touch()
+    signal.signal(signal.SIGALRM, signal.SIG_DFL)  # which ends the process wherever it is
+    signal.setitimer(signal.ITIMER_REAL, float(moment))
+    solution = pdle.solve(
+        equation,
+        TIMES,
+        tol=TOL,
+        checkpoint=place / "state.h5" if float(interval) else None,
+        checkpoint_every=float(interval) or 1.0,
+    )
+    signal.setitimer(signal.ITIMER_REAL, 0)
+    figures = {"seconds": solution.report.seconds, "dimension": solution.report.dimension}
     if not float(interval):
         solution.save(place / "result.h5")
         return figures

@@ -7,7 +7,7 @@ from typing import Any
 from pdle.equations.equation import Equation
 from pdle.equations.sylvester import Sylvester
 from pdle.errors import InputError
-from pdle.files.load import assemble_model, load_matrix, load_square, naming_origin
+from pdle.files.load import assemble_model, load_matrix, naming_origin
 from pdle.files.variable import dimensions
 from pdle.parallel.lowrank import LowRank
 
@@ -47,7 +47,7 @@ def sylvester_problem(options: Namespace) -> Problem:
     origin: dict[str, str] = {}
     for role in "ABMN":
         if (file := getattr(options, role)) is not None:
-            matrices[role], origin[role] = load_square(file, role)
+            matrices[role], origin[role] = load_matrix(file, role, square=True)
     for role, files in (("C", options.C), ("X0", options.x0)):
         if files is not None:
             matrices[role], origin[role] = _term(role, files)

@@ -3,18 +3,17 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
+from mpi4py import MPI
 
 from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, hermitian_part, is_diagonal, largest
+from pdle.equations.factoring import factored, units
 from pdle.errors import InputError
 from pdle.parallel import inputs
-from pdle.parallel.block import Basis
+from pdle.parallel.block import Basis, Block
 from pdle.parallel.collective import decide
 from pdle.parallel.layout import Layout
 from pdle.parallel.lowrank import EXACT, LowRank
-
-MOST_RANK = 3000
-"""The highest rank of a source or an initial value that is given as a whole matrix."""
+from pdle.parallel.rectangular import Rectangular
 
 Named = tuple[str, Layout]
 
@@ -30,13 +29,11 @@ def general_term(
     value: Any, name: str, rows: Named, columns: Named, hermitian: bool = False
 ) -> LowRank:
     """Return a term whose factors have the layouts of `rows` and `columns`. None is zero."""
-    comm, shape = rows[1].comm, (rows[1].n, columns[1].n)
+    shape = rows[1].n, columns[1].n
     if value is None:
         left, right = (Basis(np.zeros((side.count, 0)), side) for _, side in (rows, columns))
         return LowRank._of(left, np.zeros((0, 0)), left if hermitian else right)
-    term: Any = value if isinstance(value, LowRank) else inputs.whole(value, name, comm)
-    if len(term.shape) == 1 and 1 in shape and term.shape[0] == max(shape):
-        term = term.reshape(shape)
+    term = value if isinstance(value, LowRank) else _matrix(value, name, rows[1], shape)
     if term.shape != shape:
         remedy = f"for a product F Gᴴ pass {name}=LowRank(F, right=G)"
         if term.shape == shape[::-1]:
@@ -51,9 +48,8 @@ def general_term(
         shared = hermitian and term.right is term.left
         right = left if shared else _moved(term.right, columns[1])
         return LowRank._of(left, term.core, right, term._allowed)
-    U, core, V = decide(comm, lambda: _factors(term, name, hermitian))
-    left = _own_rows(U, rows[1])
-    return LowRank._of(left, core, left if hermitian else _own_rows(V, columns[1]))
+    assert isinstance(term, Rectangular)
+    return factored(term.moved(rows[1]), columns[1], name, hermitian)
 
 
 def diagonal_form(X: LowRank) -> LowRank:
@@ -72,12 +68,25 @@ def diagonal_form(X: LowRank) -> LowRank:
     return LowRank._of(basis, np.diag(weights[kept]), other)
 
 
+def _matrix(value: Any, name: str, rows: Layout, shape: tuple[int, int]) -> Rectangular | Block:
+    """Return the local rows of a term. A vector becomes a matrix if that gives it the `shape`."""
+    local, layout = inputs.local_rows(value, name, rows.comm)
+    if local.ndim == 2:
+        return Rectangular(local, layout)
+    if shape == (layout.n, 1):
+        return Rectangular(local[:, None], layout)
+    if shape == (1, layout.n):
+        return Rectangular(local[:, None].conj(), layout).adjoint(rows)
+    return Block(local, layout)
+
+
 def _decompose(core: Matrix, hermitian: bool, exact: bool) -> tuple[Matrix, Vector, Matrix]:
     """Return U, w, V with core = U diag(w) Vᴴ, but for rounding errors.
 
     In `exact` data a small row may just be in a small unit. In a solver's result it is noise.
     """
-    rows, columns = _units(core) if exact else map(np.ones, core.shape)
+    own, other = (Layout.even(MPI.COMM_SELF, n) for n in core.shape)
+    rows, columns = units(Rectangular(core, own), other) if exact else map(np.ones, core.shape)
     columns = rows if hermitian else columns
     core = core / rows[:, None] / columns
     if hermitian:
@@ -90,88 +99,7 @@ def _decompose(core: Matrix, hermitian: bool, exact: bool) -> tuple[Matrix, Vect
     return rows[:, None] * U[:, kept], weights[kept], columns[:, None] * V[:, kept]
 
 
-def _units(X: inputs.Whole) -> tuple[Vector, Vector]:
-    """Return powers of two for the rows and columns, in which the largest entry of each is near 1.
-
-    This is Ruiz's iteration. Compression in these units loses no row's digits.
-    """
-    rows, columns, moduli = np.ones(X.shape[0]), np.ones(X.shape[1]), abs(X)
-    for _ in range(12 if min(X.shape) else 0):
-        scaled = _in_units(moduli, rows, columns)
-        steps = [2.0 ** (np.frexp(_row_maxima(S))[1] // 2) for S in (scaled, scaled.T)]
-        if all((step == 1).all() for step in steps):
-            break
-        rows, columns = rows * steps[0], columns * steps[1]
-    return rows, columns
-
-
-def _in_units(X: inputs.Whole, rows: Vector, columns: Vector) -> inputs.Whole:
-    if sp.issparse(X):
-        return sp.diags_array(1 / rows) @ X @ sp.diags_array(1 / columns)
-    return X / rows[:, None] / columns
-
-
 def _moved(basis: Basis, layout: Layout) -> Basis:
     if basis.layout == layout:
         return basis
     return Basis(layout.adopt(basis.local, basis.layout), layout)
-
-
-def _own_rows(factor: inputs.Whole, layout: Layout) -> Basis:
-    rows = factor[layout.mine]
-    return Basis(rows.toarray() if sp.issparse(rows) else rows.copy(), layout)
-
-
-def _factors(X: inputs.Whole, name: str, hermitian: bool) -> tuple[Any, Matrix, Any]:
-    """Return U, S, V with X = U S Vᴴ, for a whole matrix. Not collective."""
-    if hermitian and largest(_row_maxima(X - adjoint(X))) > 1e-13 * largest(_row_maxima(X)):
-        raise InputError(
-            f"a Lyapunov equation needs a Hermitian matrix, and {name} is not; use "
-            f"({name} + {name}ᴴ) / 2 if that is what you mean, or a Sylvester equation"
-        )
-    rows = np.flatnonzero(_row_maxima(X))
-    columns = rows if hermitian else np.flatnonzero(_row_maxima(X.T))
-    S = X[rows][:, columns]
-    row_units, column_units = _units(S)
-    column_units = row_units if hermitian else column_units
-    S = _in_units(S, row_units, column_units)
-    U, V = _selection(rows, row_units, X.shape[0]), _selection(columns, column_units, X.shape[1])
-    fits = max(X.shape) * min(S.shape) <= 10 * MOST_RANK**2
-    if max(S.shape) <= MOST_RANK and fits and max(X.shape) * max(S.shape) <= 10 * MOST_RANK**2:
-        return sp.csr_array(U), _array(S), sp.csr_array(V)
-    if not hermitian and min(S.shape) <= MOST_RANK and fits:
-        if S.shape[1] <= S.shape[0]:
-            return _array(U @ S), np.eye(S.shape[1]), sp.csr_array(V)
-        return sp.csr_array(U), np.eye(S.shape[0]), _array(V @ adjoint(S))
-    Q = _range(S, name, most=min(MOST_RANK // 3, 10 * MOST_RANK**2 // max(X.shape)))
-    rest = adjoint(S) @ Q
-    return (U @ Q, adjoint(rest) @ Q, None) if hermitian else (U @ Q, np.eye(Q.shape[1]), V @ rest)
-
-
-def _array(X: inputs.Whole) -> Matrix:
-    return X.toarray() if sp.issparse(X) else np.asarray(X)
-
-
-def _row_maxima(X: inputs.Whole) -> Vector:
-    return _array(abs(X).max(axis=1)).ravel()
-
-
-def _selection(rows: Vector, units: Vector, n: int) -> sp.csc_array:
-    """Return the unit vectors of some rows, each times its unit."""
-    return sp.csc_array((units, rows, np.arange(rows.size + 1)), (n, rows.size))
-
-
-def _range(S: inputs.Whole, name: str, most: int) -> Matrix:
-    """Return an orthonormal basis of the range of a large S, or refuse a rank past `most`."""
-    at_least = S.shape[0] // np.diff(sp.csc_array(S).indptr).max() if sp.issparse(S) else 1
-    rng, width = np.random.default_rng(0), 32
-    while max(at_least, width // 2) <= most:
-        U, values, _ = np.linalg.svd(S @ rng.standard_normal((S.shape[1], width)), False)
-        rank = int((values > 64 * EPS * values[0]).sum())
-        if rank <= width - 10 or width >= min(S.shape):
-            return np.linalg.qr(S @ np.linalg.qr(adjoint(S) @ U[:, :rank])[0])[0]
-        width *= 2
-    raise InputError(
-        f"{name} has a rank above {most}, which is too high to store at this size, as the "
-        f"solution's would be; pass a low-rank approximation, {name}=LowRank(Z)"
-    )

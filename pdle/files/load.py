@@ -6,21 +6,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
-import numpy as np
-import scipy.sparse
-from mpi4py import MPI
-from mpi4py.util import pkl5
-
 from pdle import gallery
 from pdle.equations.model import Model
 from pdle.errors import InputError
 from pdle.files import naming
 from pdle.files.naming import ROLES, Found
-from pdle.files.variable import Matrix
-from pdle.parallel.block import Block, Wide
+from pdle.files.sharing import Shared, read_by_rows, read_wide
 from pdle.parallel.collective import decide, require_same, together
-from pdle.parallel.layout import Layout
-from pdle.parallel.sparse import Sparse
 from pdle.parallel.startup import communicator
 
 Source: TypeAlias = str | os.PathLike[str]
@@ -65,10 +57,12 @@ def assemble_model(
             found |= {role: naming.find_matrix(file, role) for role, file in given.items()}
     for role, label in comm.bcast([(role, str(found[role])) for role in sorted(found)]):
         origin[role] = label
-        if role in ("A", "M"):
-            matrices[role] = _read_rows(comm, found.get(role))
+        if role == "D":
+            matrices[role] = decide(comm, Found.read, found.get(role))
+        elif role == "C":
+            matrices[role] = read_wide(comm, found.get(role), matrices["A"].shape)
         else:
-            matrices[role] = _read_thin(comm, found.get(role), role, matrices["A"])
+            matrices[role] = read_by_rows(comm, found.get(role))
 
     origin = {role: origin[role] for role in ROLES if role in origin}
     with naming_origin(origin):
@@ -95,26 +89,19 @@ def naming_origin(origin: Mapping[str, str]) -> Iterator[None]:
         raise InputError(f"{error} ({origin_in_words(origin)})") from None
 
 
-def load_matrix(source: Source, role: str | None = None, *, comm: Any = None) -> tuple[Matrix, str]:
-    """Return the whole matrix in `FILE` or `FILE:VARIABLE`, and where it was found. Collective.
+def load_matrix(
+    source: Source, role: str | None = None, *, square: bool = False, comm: Any = None
+) -> tuple[Shared, str]:
+    """Return the matrix in `FILE` or `FILE:VARIABLE` by rows, and where it was found. Collective.
 
-    Of several matrices in `FILE`, the one called like `role` is taken.
+    Of several matrices in `FILE`, the one called like `role` is taken. `square` says that a square
+    one is expected.
     """
-
-    def read() -> tuple[Matrix, str]:
-        found = naming.find_matrix(source, role)
-        return found.read(), str(found)
-
-    return decide(communicator(comm), read)
-
-
-def load_square(source: Source, role: str, *, comm: Any = None) -> tuple[Matrix | Sparse, str]:
-    """Do as `load_matrix` for a square matrix, but share a sparse one out by rows. Collective."""
     comm, found = communicator(comm), None
     with together(comm):
         if comm.rank == 0:
-            found = naming.find_matrix(source, role, square=True)
-    return _read_rows(comm, found), comm.bcast(str(found))
+            found = naming.find_matrix(source, role, square=square)
+    return read_by_rows(comm, found), comm.bcast(str(found))
 
 
 def input_paths(*sources: Source | None) -> list[Path]:
@@ -137,51 +124,3 @@ def _is_gallery(source: Source | None) -> bool:
             "files, or run in another folder for the gallery"
         )
     return True
-
-
-def _read_thin(comm: MPI.Intracomm, found: Found | None, role: str, A: Any) -> Any:
-    """Return the B, C or D that rank 0 has found. A dense B or C that fits A is shared out."""
-    whole: Any = None
-    with together(comm):
-        whole = found and found.read()
-    fits = isinstance(A, Sparse) and isinstance(whole, np.ndarray) and whole.ndim == 2
-    tall = (whole if role == "B" else whole.conj().T) if fits and role != "D" else None
-    if not comm.bcast(comm.size > 1 and tall is not None and len(tall) == A.layout.n):
-        return decide(comm, lambda: whole)
-    pieces = None if tall is None else [tall[A.layout.rows_of(r)] for r in range(comm.size)]
-    block = Block(pkl5.Intracomm(comm).scatter(pieces), A.layout)
-    return block if role == "B" else Wide(block)
-
-
-def _read_rows(comm: MPI.Intracomm, found: Found | None) -> Matrix | Sparse:
-    """Return the matrix that rank 0 has found, and of a square sparse one only this rank's rows."""
-    if in_parts := comm.bcast(found if found and found.variable.rows else None):
-        layout = Layout.even(comm, in_parts.variable.shape[0])
-        with together(comm):
-            rows = _canonical(in_parts.read_rows(range(layout.n)[layout.mine]))
-        return Sparse(rows, layout)
-
-    whole: Any = None
-    n = None
-    with together(comm):
-        whole = found and found.read()
-        if scipy.sparse.issparse(whole) and whole.shape[0] == whole.shape[1]:
-            whole, n = _canonical(whole), whole.shape[0]
-    n = comm.bcast(n)
-    if n is None:
-        return decide(comm, lambda: whole)
-    layout = Layout.even(comm, n)
-    if comm.size == 1:
-        return Sparse(whole, layout)
-    with together(comm):
-        pieces = [whole[layout.rows_of(rank)] for rank in range(comm.size)] if found else None
-    return Sparse(pkl5.Intracomm(comm).scatter(pieces), layout)
-
-
-def _canonical(matrix: scipy.sparse.sparray) -> scipy.sparse.csr_array:
-    """Return `matrix` by sorted rows, without repeated entries or zeros. It may be changed."""
-    rows = matrix.tocsr()
-    rows.sum_duplicates()
-    if not rows.data.all():
-        rows.eliminate_zeros()
-    return rows

@@ -4,11 +4,11 @@ A file does not say which build wrote it, and PETSc's loader hangs on a truncate
 first number shows the width of an index, and the size of the file that of a scalar.
 """
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import scipy.sparse
 
 from pdle.files.variable import (
     Matrix,
@@ -16,13 +16,13 @@ from pdle.files.variable import (
     compressed_rows,
     damaged,
     dimensions,
-    floating,
     require_dense,
     require_sparse,
 )
 
 _MAT, _VEC = 1211216, 1211214
 _DENSE = -1  # in place of the number of entries
+_AT_ONCE = 2**18  # numbers that a rank holds while it looks for its own
 
 
 def index_type(head: bytes) -> np.dtype | None:
@@ -45,9 +45,7 @@ def variables(path: Path, index: np.dtype) -> dict[str, Variable]:
         )
     return {
         str(number) if len(objects) > 1 else "": Variable(
-            stored.shape,
-            stored.read,
-            stored.rows if stored.sparse and len(set(stored.shape)) == 1 else None,
+            stored.shape, stored.read, stored.rows, stored.columns
         )
         for number, stored in enumerate(objects, 1)
     }
@@ -96,26 +94,62 @@ class _Stored:
     def read(self) -> Matrix:
         if self.sparse:
             require_sparse(self.shape, self.entries)
-            return self.rows(range(self.shape[0]))
-        require_dense(self.shape, self.scalar.itemsize)
-        values = self.take(self.scalar, self.values_start, 0, self.entries)
-        return floating(values).reshape(self.shape)
+        return self.rows(range(self.shape[0]))
 
-    def rows(self, rows: range) -> scipy.sparse.csr_array:
+    def rows(self, rows: range) -> Matrix:
         """Return these rows, of which alone the entries are read."""
+        shape = (len(rows), *self.shape[1:])
+        if not self.sparse:
+            require_dense(shape, self.scalar.itemsize)
+            width = math.prod(shape[1:])
+            return self.values(rows.start * width, len(rows) * width).reshape(shape)
+        require_sparse(shape, 0, whole=False)
+        starts = self.row_starts(rows)
+        first, count = int(starts[0]), int(starts[-1] - starts[0])
+        require_sparse(shape, count, whole=False)
+        return compressed_rows(
+            self.values(first, count), self.indices(first, count), starts - first, shape
+        )
+
+    def columns(self, columns: range) -> Matrix:
+        """Return these columns of a matrix with few rows, as a dense one."""
         m, n = self.shape
-        lengths = self.take(self.index, self.start, 0, m)
-        if m and not 0 <= lengths.min() <= lengths.max() <= self.entries:
-            raise damaged("a row has an impossible length")
-        if lengths.sum() != self.entries:
+        require_dense((m, len(columns)), self.scalar.itemsize)
+        part = np.zeros((m, len(columns)), self.scalar.newbyteorder("="))
+        if not self.sparse:
+            for i in range(m):
+                part[i] = self.values(i * n + columns.start, len(columns))
+            return part
+        starts = self.row_starts(range(m))
+        for first in range(0, self.entries, _AT_ONCE):
+            count = min(_AT_ONCE, self.entries - first)
+            j = self.indices(first, count)
+            if not 0 <= j.min() <= j.max() < n:
+                raise damaged("an index lies outside the matrix")
+            own = np.flatnonzero((j >= columns.start) & (j < columns.stop))
+            places = starts.searchsorted(first + own, "right") - 1, j[own] - columns.start
+            np.add.at(part, places, self.values(first, count)[own])
+        return part
+
+    def row_starts(self, rows: range) -> np.ndarray:
+        """Return how many entries come before each of these rows, and before the next."""
+        m, before, total = self.shape[0], 0, 0
+        for first in range(0, m, _AT_ONCE):
+            lengths = self.take(self.index, self.start, first, min(_AT_ONCE, m - first))
+            if not 0 <= lengths.min() <= lengths.max() <= self.entries:
+                raise damaged("a row has an impossible length")
+            before += int(lengths[: max(rows.start - first, 0)].sum())
+            total += int(lengths.sum())
+        if total != self.entries:
             raise damaged("the lengths of the rows do not add up to the number of entries")
-        first = int(lengths[: rows.start].sum())
-        starts = np.concatenate([[0], np.cumsum(lengths[rows.start : rows.stop])])
-        count = int(starts[-1])
-        require_sparse((len(rows), n), count, whole=False)
-        columns = self.take(self.index, self.start + m * self.index.itemsize, first, count)
-        values = self.take(self.scalar, self.values_start, first, count)
-        return compressed_rows(values, columns, starts, (len(rows), n))
+        lengths = self.take(self.index, self.start, rows.start, len(rows))
+        return before + np.r_[0, np.cumsum(lengths, dtype=int)]
+
+    def indices(self, skip: int, count: int) -> np.ndarray:
+        return self.take(self.index, self.start + self.shape[0] * self.index.itemsize, skip, count)
+
+    def values(self, skip: int, count: int) -> np.ndarray:
+        return self.take(self.scalar, self.values_start, skip, count)
 
     def take(self, dtype: np.dtype, start: int, skip: int, count: int) -> np.ndarray:
         """Return `count` numbers of the array at byte `start`, in this machine's byte order."""

@@ -23,12 +23,13 @@ class Variable:
     """A value in a file, listed without being read where the format allows that.
 
     `shape` is None for anything but numbers, and `read` then says why it cannot be used.
-    `rows` reads some rows of a square sparse matrix; a variable that has it can be pickled.
+    `rows` and `columns` read some of those alone; a variable that has them can be pickled.
     """
 
     shape: tuple[int, ...] | None
     read: Callable[[], Matrix]
-    rows: Callable[[range], scipy.sparse.csr_array] | None = None
+    rows: Callable[[range], Matrix] | None = None
+    columns: Callable[[range], Matrix] | None = None
 
     @classmethod
     def of(cls, matrix: Matrix) -> "Variable":

@@ -16,6 +16,7 @@ from pdle.parallel.layout import Layout
 from pdle.parallel.matrixfree import MatrixFree, Operator, Square
 from pdle.parallel.memory import require_memory
 from pdle.parallel.operators import is_matrix_free, own_layout, wrapped
+from pdle.parallel.rectangular import Rectangular
 from pdle.parallel.sparse import Sparse
 from pdle.parallel.startup import PETSc, communicator, is_petsc
 
@@ -56,7 +57,7 @@ def is_distributed(value: Any) -> bool:
     """Tell whether each rank holds only some rows of `value`. Not collective."""
     if isinstance(value, list | tuple):
         return bool(value) and all(is_petsc(item, "Vec") for item in value)
-    return isinstance(value, Block | Sparse) or (
+    return isinstance(value, Block | Rectangular | Sparse) or (
         is_petsc(value, "Mat", "Vec") and not is_matrix_free(value)
     )
 
@@ -80,6 +81,15 @@ def whole(value: Any, name: str, comm: MPI.Intracomm) -> Whole:
     return matrix
 
 
+def local_rows(value: Any, name: str, comm: MPI.Intracomm) -> tuple[Whole, Layout]:
+    """Return this rank's rows of a matrix or vector, and their layout. They may share memory."""
+    if is_distributed(value):
+        return _distributed(value, name, comm)
+    matrix = whole(value, name, comm)
+    layout = Layout.even(comm, matrix.shape[0])
+    return (matrix if comm.size == 1 else matrix[layout.mine]), layout
+
+
 def small(value: Any, name: str, comm: MPI.Intracomm) -> Matrix:
     """Return a small matrix or vector as a new NumPy array on every rank."""
     return _dense(whole(value, name, comm), name, comm)
@@ -89,21 +99,19 @@ def square(value: Any, name: str, comm: MPI.Intracomm, like: tuple[str, Layout] 
     """Return a square matrix, in the layout of the matrix that `like` names if there is one."""
     if isinstance(value, Operator | MatrixFree) or is_matrix_free(value):
         return _operator(value, name, comm, like)
-    rows, layout = _rows(value, name, comm)
+    rows, layout = local_rows(value, name, comm)
     _require_square((layout.n, *rows.shape[1:]), name, like)
     if isinstance(value, Sparse) and (like is None or like[1] == layout):
         return value
     rows = sp.csr_array(rows, copy=True)
     rows.eliminate_zeros()
-    if like is None or like[1] == layout:
-        return Sparse(rows, layout)
-    parts = [layout.cut(rows, like[1].rows_of(rank)) for rank in range(comm.size)]
-    return Sparse(sp.vstack(comm.alltoall(parts)), like[1])
+    target = layout if like is None else like[1]
+    return Sparse(Rectangular(rows, layout).moved(target).rows, target)
 
 
 def columns(value: Any, name: str, comm: MPI.Intracomm, like: tuple[str, Layout] | None) -> Block:
     """Return a new tall array or vector, with the rows of the square matrix that `like` names."""
-    rows, layout = _rows(value, name, comm)
+    rows, layout = local_rows(value, name, comm)
     shape = (layout.n, *rows.shape[1:])
     if like is not None and like[1].n != layout.n:
         raise mismatch(name, shape, 0, like)
@@ -119,13 +127,11 @@ def adjoint_columns(value: Any, name: str, like: tuple[str, Layout]) -> Block:
     if _is_long(value):
         rows = columns(value, name, layout.comm, like).local.conj()
         return Block(rows[:, None] if rows.ndim == 1 else rows, layout)
-    if is_petsc(value, "Mat") and is_distributed(value):
-        rows, _ = _distributed(value, name, layout.comm)
-        if rows.shape[1] != layout.n:
-            raise mismatch(name, value.getSize(), 1, like)
-        parts = [sp.csr_array(rows[:, layout.rows_of(rank)]) for rank in range(layout.comm.size)]
-        mine = sp.vstack(layout.comm.alltoall(parts))
-        return Block(_dense(mine.conj().T, name, layout.comm), layout)
+    if is_distributed(value):
+        wide = Rectangular(*_distributed(value, name, layout.comm))
+        if wide.shape[1] != layout.n:
+            raise mismatch(name, wide.shape, 1, like)
+        return Block(_dense(wide.adjoint(layout).rows, name, layout.comm), layout)
     C = whole(value, name, layout.comm)
     if C.shape[-1] != layout.n:
         raise mismatch(name, C.shape, C.ndim - 1, like)
@@ -184,14 +190,6 @@ def _is_long(value: Any) -> bool:
     if isinstance(value, Block):
         return len(value.shape) == 1
     return is_distributed(value) and (is_petsc(value, "Vec") or isinstance(value, list | tuple))
-
-
-def _rows(value: Any, name: str, comm: MPI.Intracomm) -> tuple[Whole, Layout]:
-    if is_distributed(value):
-        return _distributed(value, name, comm)
-    matrix = whole(value, name, comm)
-    layout = Layout.even(comm, matrix.shape[0])
-    return (matrix if comm.size == 1 else matrix[layout.mine]), layout
 
 
 def _distributed(value: Any, name: str, comm: MPI.Intracomm) -> tuple[Whole, Layout]:

@@ -1,6 +1,7 @@
 """How rows are shared out over the ranks, and the reductions over them."""
 
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,11 @@ class Layout:
         """Share n rows out as PETSc does by default."""
         share, extra = divmod(int(n), comm.size)
         return cls(comm, tuple(r * share + min(r, extra) for r in range(comm.size + 1)))
+
+    @classmethod
+    def of(cls, comm: MPI.Intracomm, count: int) -> "Layout":
+        """Return the layout in which each rank has its own `count` of rows. Collective."""
+        return cls(comm, (0, *accumulate(comm.allgather(int(count)))))
 
     @property
     def n(self) -> int:

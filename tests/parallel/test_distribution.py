@@ -7,9 +7,10 @@ import pytest
 import scipy.sparse as sp
 from oracles import TensorGrid
 from petsc4py import PETSc
-from samples import LAYOUTS, as_mat, random
+from samples import LAYOUTS, as_mat, as_vec, random
 
 import pdle
+from pdle.files.load import assemble_model
 from pdle.parallel.layout import Layout
 from pdle.parallel.sparse import Sparse
 from pdle.parallel.teams import Teams
@@ -51,16 +52,64 @@ def test_nothing_is_gathered_from_input_to_saved_result(comm, options, monkeypat
     assert TensorGrid.gallery(NAME, observability=True).error(X, 0.02) <= 2e-6
 
 
-def test_a_petsc_binary_file_is_read_by_rows(comm, monkeypatch, shared_tmp):
-    A, path = pdle.load_model(NAME).A.whole(), shared_tmp / "A.bin"
+def save_petsc(path, value, comm):
     viewer = PETSc.Viewer().createBinary(str(path), "w", comm=comm)
-    as_mat(A, comm).view(viewer)
+    viewer.pushFormat(PETSc.Viewer.Format.NATIVE)  # or a dense matrix is written as a sparse one
+    value.view(viewer)
     viewer.destroy()
+
+
+@pytest.mark.parametrize("kind", ["aij", "dense", "vector"])
+def test_petsc_binary_files_are_read_in_parts(comm, monkeypatch, shared_tmp, kind):
+    A = pdle.load_model(NAME).A.whole()
+    B, C = (random(seed, 512, 3) * (random(2, 512, 3) > 0) for seed in (0, 1))
+    B, C = (B[:, :1], C[:, :1].T) if kind == "vector" else (B, C.T)
+    save_petsc(shared_tmp / "A.bin", as_mat(A, comm), comm)
+    for name, X in (("B", B), ("C", C)):
+        value = as_vec(X.ravel(), comm) if kind == "vector" else as_mat(X, comm, kind=kind)
+        save_petsc(shared_tmp / f"{name}.bin", value, comm)
     with monkeypatch.context() as patch:
         forbid_gathering(patch)
         patch.delattr("pdle.files.naming.Found.read")
+        patch.setattr("pdle.files.petsc_binary._AT_ONCE", 100)
         loaded = pdle.load_model(shared_tmp)
     assert (loaded.A.whole() != A).nnz == 0
+    assert np.array_equal(loaded.B, B) and np.array_equal(loaded.C, C)
+
+
+def test_a_file_that_only_rank_0_sees_is_dealt_out(comm, monkeypatch, shared_tmp):
+    A = random(0, 5, 5)
+    save_petsc(shared_tmp / "A.bin", as_mat(A, comm), comm)
+    monkeypatch.chdir(shared_tmp if comm.rank == 0 else shared_tmp.parent)
+    assert np.array_equal(assemble_model(None, {"A": "A.bin"}).A.whole().toarray(), A)
+
+
+def term(form):
+    """Return a matrix of low rank with rows in very different units."""
+    U, V = random(0, 600, 4) * np.geomspace(1e-9, 1e9, 600)[:, None], random(1, 700, 4)
+    if form in ("few rows", "few entries"):
+        U[20:] = 0
+    if form in ("few columns", "few entries"):
+        V[:-20] = 0
+    return (U * [1, -1, 2, 3]) @ (U if form == "hermitian" else V).T
+
+
+@pytest.mark.parametrize("kind", ["aij", "dense"])
+@pytest.mark.parametrize("form", ["hermitian", "full", "few rows", "few columns", "few entries"])
+def test_a_term_given_by_its_entries_is_factored_in_place(comm, monkeypatch, form, kind):
+    X = term(form)
+    A, B = (as_mat(-sp.eye_array(n), comm, "even") for n in X.shape)
+    given, gather = as_mat(X, comm, "uneven", kind), Layout.gather
+    with monkeypatch.context() as patch:
+        forbid_gathering(patch)
+        patch.setattr(Layout, "gather", lambda at, rows: gather(at, rows) if at.n <= 20 else 1 / 0)
+        patch.setattr("pdle.equations.factoring.MOST_RANK", 90)
+        hermitian = form == "hermitian"
+        equation = pdle.Lyapunov(A, Q=given) if hermitian else pdle.Sylvester(A, B, given)
+    found = equation.source
+    assert len(found.core) <= 20
+    errors = np.linalg.norm(found.dense() - X, axis=1)
+    assert (errors <= 1e-12 * np.linalg.norm(X, axis=1)).all()
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)

@@ -1,0 +1,78 @@
+"""From a variable that rank 0 has found to each rank's part of it. All is collective.
+
+Where the format allows it and all ranks see the file, each reads its own part. Otherwise rank 0
+reads the whole, and deals it out.
+"""
+
+import os
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+from mpi4py.util import pkl5
+
+from pdle.files.formats import reading
+from pdle.files.naming import Found
+from pdle.files.variable import Matrix
+from pdle.parallel.block import Block, Wide
+from pdle.parallel.collective import together
+from pdle.parallel.inputs import columns
+from pdle.parallel.layout import Layout
+from pdle.parallel.rectangular import Rectangular
+from pdle.parallel.sparse import Sparse
+
+Shared: TypeAlias = Block | Rectangular | Sparse | np.ndarray
+"""A dense matrix or vector, a sparse matrix, a square sparse one, or a lone number."""
+
+
+def read_by_rows(comm: MPI.Intracomm, found: Found | None, flip: bool = False) -> Shared:
+    """Return the matrix, or with `flip` its adjoint, in the even layout."""
+    if everywhere := _readable_in_parts(comm, found):
+        variable = everywhere.variable
+        read = variable.columns if flip else variable.rows
+        assert read is not None and variable.shape is not None
+        layout = Layout.even(comm, variable.shape[flip])
+        with together(comm), reading(everywhere):
+            rows = _oriented(read(range(layout.n)[layout.mine]), flip)
+    else:
+        whole: Any = None
+        with together(comm):
+            whole = found and _oriented(found.read(), flip)
+        if not (shape := comm.bcast(found and whole.shape)):
+            return comm.bcast(whole)
+        layout, rows = Layout.even(comm, shape[0]), whole
+        if comm.size > 1:
+            with together(comm):
+                parts = [whole[layout.rows_of(r)] for r in range(comm.size)] if found else None
+            rows = pkl5.Intracomm(comm).scatter(parts)
+    if not sp.issparse(rows):
+        return Block(rows, layout)
+    return (Sparse if rows.shape[1] == layout.n else Rectangular)(rows, layout)
+
+
+def read_wide(comm: MPI.Intracomm, found: Found | None, square: tuple[int, ...]) -> Shared | Wide:
+    """Return an output matrix, shared out by columns if it fits an A of the shape `square`."""
+    shape = comm.bcast(found and found.variable.shape)
+    if not shape or len(shape) != 2 or shape[1:] != square[:1]:
+        return read_by_rows(comm, found)
+    return Wide(columns(read_by_rows(comm, found, flip=True), "C", comm, None))
+
+
+def _readable_in_parts(comm: MPI.Intracomm, found: Found | None) -> Found | None:
+    """Return the variable on every rank, if each can read its part."""
+    found = comm.bcast(found if found and found.variable.rows else None)
+    seen = found is not None and os.access(found.path, os.R_OK)
+    return found if comm.allreduce(seen, op=MPI.LAND) else None
+
+
+def _oriented(matrix: Any, flip: bool) -> Matrix:
+    """Return the matrix or its adjoint: if sparse, by sorted rows without repeats or zeros."""
+    matrix = matrix.conj().T if flip else matrix
+    if not sp.issparse(matrix):
+        return matrix
+    rows = matrix.tocsr()
+    rows.sum_duplicates()
+    if not rows.data.all():
+        rows.eliminate_zeros()
+    return rows
