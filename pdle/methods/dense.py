@@ -1,6 +1,7 @@
 """The whole space, for small equations and for those whose solution has full rank."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import ClassVar
 
 import numpy as np
@@ -47,9 +48,9 @@ def solve_dense(task: Task, floor: float) -> Trajectory:
         and equation.right.hermitian
         and max(task.equation.shape) >= MODES_PAY
     ):
-        trajectory = solve_whole(task, "modes", equation, _by_modes, floor)
-        if trajectory.errors.max() <= task.tol:
-            return trajectory
+        modal = cache(lambda: solve_whole(task, "modes", equation, _by_modes, floor))
+        if task.worst_error("modes", modal) <= task.tol:
+            return modal()
     trajectory = solve_whole(task, "doubling", equation, _by_doubling, floor)
     # A rate this near zero may be exact, in a graded matrix. Then the last digits do not matter.
     if rate > -blur and trajectory.errors[-1] > 1e-3:

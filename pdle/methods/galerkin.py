@@ -1,6 +1,7 @@
 """Rational Krylov projection, exact in time: the default for large equations."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import ClassVar
 
 import numpy as np
@@ -48,12 +49,15 @@ def _project(task: Task, aim: float) -> Trajectory:
     most = n // 2 if fits_whole else np.inf
     if 2 * (len(equation.forcing.core) + len(equation.start.core)) >= most:
         return solve_dense(task, floor)
-    projection = Projection(equation, task.pencils, task.times)
-    if not projection.resume():
-        projection.seed()
-    projected = projection.trajectory(*converge(projection, aim, most))
-    if projected.errors.max() <= task.tol or not fits_whole:
-        return projected
-    del projection
+
+    @cache
+    def projected() -> Trajectory:
+        projection = Projection(equation, task.pencils, task.times)
+        if not projection.resume():
+            projection.seed()
+        return projection.trajectory(*converge(projection, aim, most))
+
+    if not fits_whole or (error := task.worst_error("projection", projected)) <= task.tol:
+        return projected()
     whole = solve_dense(task, floor)
-    return projected if projected.errors.max() < whole.errors.max() else whole
+    return projected() if error < whole.errors.max() else whole

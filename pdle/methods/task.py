@@ -1,9 +1,11 @@
 """What a method is given."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from pdle.dense.arrays import Vector
 from pdle.equations.equation import Equation
+from pdle.equations.solution import Trajectory
 from pdle.parallel.pencil import Pencil
 from pdle.parallel.tracker import Tracker
 
@@ -21,3 +23,8 @@ class Task:
     tol: float
     tracker: Tracker
     prefix: str
+
+    def worst_error(self, name: str, attempt: Callable[[], Trajectory]) -> float:
+        """Return the largest error of an attempt, which a resumed run need not make again."""
+        found = self.tracker.recall(f"error of {name}", lambda: {"error": attempt().errors.max()})
+        return float(found["error"])

@@ -136,6 +136,17 @@ def test_a_growing_sylvester_equation_goes_on(comm, shared_tmp, stage):
     interrupt(comm, shared_tmp / "state.h5", make, "galerkin", times, exact, stage)
 
 
+def test_a_projection_that_gave_way_to_the_whole_space_is_not_repeated(comm, shared_tmp):
+    A = sp.diags_array([9.0, -0.1, -9.0], offsets=[-1, 0, 1], shape=(60, 60))
+    B = np.eye(60, 1)
+    exact = gramians((A.toarray(), A.toarray().T, B @ B.T), [20.0])
+
+    def make(ranks):
+        return pdle.Lyapunov(A, B=B, comm=ranks)
+
+    interrupt(comm, shared_tmp / "state.h5", make, "galerkin", [20.0], exact, "whole doubling")
+
+
 @pytest.mark.parametrize("name", ["galerkin", "extended", "bdf", "taylor"])
 def test_a_checkpoint_of_version_1_is_resumed(comm, shared_tmp, name):
     method = pdle.Columnwise(algebraic=name) if name == "extended" else name
