@@ -1,0 +1,75 @@
+"""Which of some names stands for which matrix of a model, and the words for when none does."""
+
+import difflib
+from collections import defaultdict
+from collections.abc import Collection, Iterable
+
+from pdle.errors import InputError
+from pdle.files.variable import Variable
+
+# K is no part of a model here, but it gives away one of second order.
+LETTERS = {"A": "A", "B": "B", "C": "C", "D": "D", "E": "M", "M": "M", "MASS": "M", "K": "K"}
+SINGLY = "name the matrices one by one, as in --{role} {example}"
+
+
+def names_by_role(variables: dict[str, Variable]) -> dict[str, list[str]]:
+    """Return the names that could be meant for each matrix."""
+    by_role = defaultdict(list)
+    capitals = any(name.rpartition(".")[2] == "A" for name in variables)
+    for name, variable in variables.items():
+        field = name.rpartition(".")[2]
+        is_empty = variable.shape is not None and 0 in variable.shape  # MATLAB's E = []
+        # Beside a capital A, a small m is the number of inputs and not a mass matrix.
+        is_count = capitals and field.islower() and variable.shape in [(), (1,), (1, 1)]
+        if field.upper() in LETTERS and not is_empty and not is_count:
+            by_role[LETTERS[field.upper()]].append(name)
+    return dict(by_role)
+
+
+def choose(
+    by_role: dict[str, list[str]], given: Collection[str], present: Collection[str], example: str
+) -> dict[str, str]:
+    """Return the one name for each role, or say why there is none."""
+    if "A" not in by_role and "A" not in given:
+        if "K" in by_role and "M" in by_role:
+            raise second_order(listed(by_role["M"] + by_role["K"]))
+        raise InputError(
+            f"it has no matrix A; {contents(present)}. Call the matrices A, B, C and E or M, or "
+            + SINGLY.format(role="A", example=example.format("NAME"))
+        )
+    wanted = {role: by_role[role] for role in sorted(by_role.keys() - {"K", *given})}
+    for role, names in wanted.items():
+        if len(names) > 1:
+            raise InputError(
+                f"{' and '.join(names[:6])} could each be "
+                f"{'the mass matrix' if role == 'M' else role}; keep one, or choose with "
+                f"--{role} {example.format(names[0])}"
+            )
+    return {role: names[0] for role, names in wanted.items()}
+
+
+def second_order(evidence: str) -> InputError:
+    """Return the error for a model of second order."""
+    return InputError(
+        f"it holds a second-order model ({evidence}), M x'' + D x' + K x = B u, and pdle takes "
+        "first-order ones; save E = [I 0; 0 M], A = [0 I; -K -D], [0; B] and [C 0] in its place, "
+        "or A = -K if the equation is M x' + K x = B u"
+    )
+
+
+def listed(names: Iterable[object], limit: int = 12) -> str:
+    """Return the first names, with commas between."""
+    names = list(names)
+    return ", ".join(f"{name!s:.200}" for name in names[:limit]) + ", …" * (len(names) > limit)
+
+
+def contents(names: Collection[str]) -> str:
+    """Return a clause that says what a file or a folder holds."""
+    return f"it holds {listed(names) or 'nothing'}"
+
+
+def suggestion(name: str, candidates: Iterable[str], ending: str = "") -> str:
+    """Return a clause with the candidate that `name` may be a slip for, or nothing."""
+    known = {candidate.lower(): candidate for candidate in candidates}
+    close = difflib.get_close_matches(name.lower(), known, n=1, cutoff=0.7)
+    return f"; did you mean {known[close[0]]}{ending}?" if close else ""
