@@ -77,7 +77,12 @@ def find_matrix(
             names = list(variables)
     if len(names) == 1:
         return Found(path, names[0], variables[names[0]])
-    if names:
+    if {"left", "core", "right"} <= set(names):  # as `pdle show --export` writes them
+        remedy = "export one time to .mtx, for Z of X = Z Z^H, or F and G of X = F G^H"
+        problem = "holds X in factors, not as one matrix; " + (
+            f"for Z of X = Z Z^H, write {path}:Z" if "Z" in names else remedy
+        )
+    elif names:
         problem = f"holds several matrices ({listed(names)}); choose one, as in {path}:{names[0]}"
     elif "" in variables:
         problem = f"holds one matrix without a name; leave out :{name}"

@@ -150,6 +150,19 @@ def test_bad_input_is_refused_before_solving(command, folder, monkeypatch, flags
     assert {file: file.read_bytes() for file in folder.iterdir()} == before
 
 
+@pytest.mark.parametrize("name", ["x.mat", "x.npz"])
+def test_the_hint_for_an_export_as_x0_leads_to_its_factor(command, name):
+    first = command("solve heat2d:8 --times 1e-3,1 --output x.h5 --json")
+    command(f"show x.h5 --export {name}")
+    with pytest.raises(pdle.InputError, match=r"in factors.*export one time"):
+        command(f"solve heat2d:8 --times 0 --x0 {name}")
+    command(f"show x.h5 --times 1e-3 --export {name}")
+    with pytest.raises(pdle.InputError, match=f"write {name}:Z$"):
+        command(f"solve heat2d:8 --times 0 --x0 {name}")
+    second = command(f"solve heat2d:8 --times 0 --x0 {name}:Z --json")
+    assert second["trace"][0] == pytest.approx(first["trace"][0])
+
+
 def test_every_format_of_the_steel_profile_gives_the_same_numbers(command, data):
     sources = data / "steel" / "rail_1357.mat", data / "matrix-market" / "rail_1357"
     first, second = (command(f"solve {source} --times 1 --json") for source in sources)
