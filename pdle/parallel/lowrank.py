@@ -7,20 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from pdle.dense.arrays import (
-    EPS,
-    Matrix,
-    Vector,
-    adjoint,
-    frobenius,
-    hermitian_part,
-    is_diagonal,
-    largest,
-)
+from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, frobenius, hermitian_part, largest
 from pdle.errors import InputError
 from pdle.parallel import inputs
-from pdle.parallel.block import Basis, Block, qr
+from pdle.parallel.block import Basis, Block
 from pdle.parallel.collective import decide, require_same, together
+from pdle.parallel.hermitian import eigenpairs, factor_of, samples_of, with_one_factor
 from pdle.parallel.layout import Layout
 from pdle.parallel.memory import require_memory
 from pdle.parallel.startup import one_thread
@@ -175,23 +167,13 @@ class LowRank:
         """
         if k is not None:
             _require_count(k, "k", self.layout)
-        X = self._with_one_factor("eigh")
-        Q, R = qr(X.left.local, X.layout)
-        values, U = decide(X.layout.comm, lambda: tuple(np.linalg.eigh(R @ X.core @ adjoint(R))))
-        values, U = values[::-1], U[:, ::-1]
-        chosen = self._significant(values) if k is None else slice(k)
-        return values[chosen], Block(Q @ U[:, chosen], X.layout)
+        values, U = eigenpairs(self, "eigh", k)
+        return values, Block(U, self.layout)
 
     @one_thread
     def factor(self) -> Block:
         """Return Z with X = Z Zᴴ, dropping negative eigenvalues within the solve's tolerance."""
-        weights = self.core.diagonal().real
-        if self._is_hermitian and is_diagonal(self.core) and (weights >= 0).all():
-            # An eigendecomposition would lose the singular values of Z below √ε.
-            kept = weights > 0
-            return Block(self.left.local[:, kept] * np.sqrt(weights[kept]), self.layout)
-        values, U = self._positive_part()
-        return Block(U * np.sqrt(values), self.layout)
+        return factor_of(self)
 
     @one_thread
     def sample(self, count: int, seed: int | None = None) -> Block:
@@ -205,13 +187,7 @@ class LowRank:
         if seed is None:
             seed = decide(layout.comm, lambda: int(np.random.default_rng().integers(2**63)))
         _require_count(seed, "seed", layout)
-        with together(layout.comm):
-            require_memory(48 * layout.count * int(count), f"{count} samples", "draw fewer at once")
-        values, U = self._positive_part()
-        is_complex = self.dtype.kind == "c"
-        noise = layout.random(int(count) * (1 + is_complex), int(seed))
-        noise = np.ascontiguousarray(noise).view(complex) / np.sqrt(2) if is_complex else noise
-        return Block(U @ (np.sqrt(values)[:, None] * layout.inner(U, noise)), layout)
+        return samples_of(self, int(count), int(seed))
 
     @one_thread
     def dense(self) -> Matrix:
@@ -248,17 +224,6 @@ class LowRank:
 
         return decide(self.layout.comm, compute)
 
-    def _positive_part(self) -> tuple[Vector, Matrix]:
-        """Return the positive eigenpairs, or refuse a matrix that is clearly not semidefinite."""
-        values, vectors = self.eigh()
-        if values.size and values[-1] < -self._slack(largest(values)):
-            raise InputError(
-                f"X is not positive semidefinite: its eigenvalues run from {values[-1]:.3g} to "
-                f"{values[0]:.3g}, so it has no factor; use eigh(), or .left and .core"
-            )
-        kept = values > 0
-        return values[kept], vectors.local[:, kept]
-
     def _slack(self, norm: float) -> float:
         return max(self._allowed[0], EXACT[0]) * max(norm, self._allowed[1])
 
@@ -272,25 +237,9 @@ class LowRank:
         if self.shape[0] != self.shape[1]:
             raise InputError(f"{what} needs a square matrix, and X is {inputs.size(self.shape)}")
 
-    def _with_one_factor(self, user: str, name: str = "X") -> "LowRank":
+    def _with_one_factor(self, user: str, name: str) -> "LowRank":
         """Return this Hermitian matrix with `right` the same as `left`, or refuse it."""
-        if self._is_hermitian:
-            return self
-        self._require_square(user)
-        flipped = LowRank._of(self.right, adjoint(self.core), self.left)
-        if (self - flipped).norm() > 2 * self._slack(self.norm()):
-            raise InputError(
-                f"{user} needs a Hermitian matrix, and {name} is not; use ({name} + {name}ᴴ) / 2 "
-                "if that is what you mean, or a Sylvester equation"
-            )
-        if self.right is self.left:
-            return LowRank._of(self.left, hermitian_part(self.core), self.left, self._allowed)
-        # X = P X P for the projector P on the range of `left`.
-        Q, R = qr(self.left.local, self.layout)
-        core = R @ self.core @ self.layout.inner(self._right_rows(), Q)
-        basis = Basis(Q, self.layout)
-        core = decide(self.layout.comm, lambda: hermitian_part(core))
-        return LowRank._of(basis, core, basis, self._allowed)
+        return with_one_factor(self, user, name)
 
 
 def _basis(value: Any, name: str, comm: Any) -> Basis:

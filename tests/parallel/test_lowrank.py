@@ -162,7 +162,10 @@ def test_only_dense_forms_the_whole_matrix():
         (lambda X: X.observe(np.ones(4)), "square"),
         (lambda X: LowRank(np.ones(4)).observe(np.ones((4, 2))), "transpose"),
         (lambda X: LowRank(np.ones(4)).eigh(-1), "whole number"),
-        (lambda X: LowRank([1, 0], None, [0, 1]).factor(), "Hermitian"),
+        (lambda X: LowRank([1, 0], None, [0, 1]).factor(), "^factor needs a Hermitian"),
+        (lambda X: LowRank([1, 0], None, [0, 1]).sample(1), "^sample needs a Hermitian"),
+        (lambda X: LowRank([1, 0], None, [0, 1]).eigh(), "^eigh needs a Hermitian"),
+        (lambda X: X.factor(), "^factor needs a square"),
     ],
 )
 def test_misuse_is_an_input_error(misuse, message):
