@@ -20,7 +20,7 @@ from matplotlib.figure import Figure
 from mpi4py import MPI
 
 import pdle
-from pdle.methods.timestepping import MATLAB_SOLVERS
+from pdle.methods.integrators import MATLAB_SOLVERS
 
 WORLD = MPI.COMM_WORLD
 SIZES = (1357, 5177, 20209)

@@ -10,7 +10,6 @@ import scipy.linalg
 from pdle.dense.arrays import Matrix, Vector, largest
 from pdle.errors import ConvergenceError, InputError
 from pdle.methods.integrators import LOCAL_TO_GLOBAL, chosen_type, has_estimate, options
-from pdle.methods.integrators import MATLAB_SOLVERS as MATLAB_SOLVERS
 from pdle.parallel.startup import PETSc, default_options, petsc_is_complex
 
 STABLE_REACH = 6.0

@@ -3,8 +3,7 @@ import pytest
 from oracles import kronecker_lyapunov, relative_error
 
 import pdle
-from pdle.methods.integrators import MOST_STEPS
-from pdle.methods.timestepping import MATLAB_SOLVERS
+from pdle.methods.integrators import MATLAB_SOLVERS, MOST_STEPS
 from pdle.parallel.startup import default_options
 
 A = np.array([[-1, 2 + 1j, 0], [0, -5, 3], [1, 0, -40]])
