@@ -16,11 +16,11 @@ from pdle.cli.summary import summarise
 from pdle.cli.times import parse_times
 from pdle.equations.checkpoint import Checkpoint, Stopped
 from pdle.equations.equation import Equation
-from pdle.equations.settings import checked_times, checked_tolerance, named_method
+from pdle.equations.settings import checked_times, checked_tolerance
 from pdle.equations.solution import Solution
 from pdle.errors import ConvergenceError, InputError
 from pdle.files.load import input_paths
-from pdle.methods.solve import METHODS, Method, solve
+from pdle.methods.solve import METHODS, Method, checked_method, solve
 
 TRY_AGAIN = 75
 """The exit status that sysexits.h has for a temporary failure."""
@@ -103,7 +103,7 @@ class _Job:
 def _method(options: Namespace) -> Method | None:
     """Return the method with the settings that the flags give, or None for the default."""
     given = {name: value for name in SETTINGS if (value := getattr(options, name)) is not None}
-    method = None if options.method is None else named_method(options.method, METHODS, "solve")
+    method = checked_method(options.method)
     for setting in given:
         owners = [name for name, kind in METHODS.items() if setting in kind.__dataclass_fields__]
         if options.method not in owners:

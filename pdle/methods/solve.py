@@ -23,13 +23,13 @@ from pdle.equations.solution import Report, Solution, Trajectory
 from pdle.errors import ConvergenceError, InputError
 from pdle.methods.bdf import BDF
 from pdle.methods.columnwise import Columnwise
-from pdle.methods.dense import Dense, solve_dense
-from pdle.methods.galerkin import DENSE_IS_FASTER, Galerkin
+from pdle.methods.dense import Dense
+from pdle.methods.galerkin import DENSE_IS_FASTER, Galerkin, solve_fastest
 from pdle.methods.spectral import Spectral
 from pdle.methods.split import Split
 from pdle.methods.task import Task
 from pdle.methods.taylor import Taylor
-from pdle.methods.varying.default import Solver, varying_candidates
+from pdle.methods.varying.default import PROJECTION, Solver, varying_candidates
 from pdle.methods.varying.whole import solve_whole_varying
 from pdle.parallel.collective import require_same, together
 from pdle.parallel.startup import one_thread
@@ -70,7 +70,7 @@ def solve(
     """
     equation = checked_equation(equation)
     with together(equation.comm):
-        settings = None if method is None else named_method(method, METHODS, "solve")
+        settings = checked_method(method)
         times, tol = checked_times(times, equation.t0), checked_tolerance(tol)
         every = checked_interval(checkpoint_every)
         checked_hooks(monitor, options_prefix)
@@ -90,6 +90,17 @@ def solve(
     if store is not None and not callable(checkpoint):
         store.remove()
     return solution
+
+
+def checked_method(method: Any) -> Method | None:
+    """Return the settings of a method that is given as such or by name, and None for None."""
+    if isinstance(method, str) and method == PROJECTION:
+        raise InputError(
+            f'"{PROJECTION}" is what a report calls the default for a large equation whose '
+            "coefficients vary, and cannot be asked for; leave the method out, or with constant "
+            'coefficients use method="galerkin"'
+        )
+    return None if method is None else named_method(method, METHODS, "solve")
 
 
 def _open(checkpoint: Any, every: float, equation: Equation, summary: tuple) -> Any:
@@ -124,21 +135,19 @@ def _require_fit_for_varying(equation: Equation, settings: Method | None, times:
 
 def _candidates(settings: Method | None, task: Task) -> list[tuple[str, Solver]]:
     """Return the methods to try in turn, by name."""
-    equation, floor = task.equation, task.equation.start.norm()
-    small = settings is None and max(equation.shape) <= DENSE_IS_FASTER
-    chosen = Dense() if small or (equation.varies and not settings) else settings or Galerkin()
+    equation = task.equation
+    is_whole = equation.varies or max(equation.shape) <= DENSE_IS_FASTER
+    name = (settings or (Dense if is_whole else Galerkin)).name
     # A source that varies may be zero at t0 only.
     has_data = equation.varies or equation.forcing.core.size or equation.start.core.size
     if task.times[-1] == 0 or not has_data:
-        return [(chosen.name, _constant)]
-    if equation.varies and settings is None:
-        return varying_candidates(task)
+        return [(name, _constant)]
+    if settings is None:
+        return varying_candidates(task) if equation.varies else [(name, solve_fastest)]
     if equation.varies and isinstance(settings, Dense):
-        floor = 0.0 if equation.source_is_semidefinite else floor
-        return [(chosen.name, partial(solve_whole_varying, floor=floor))]
-    if small:  # held to the general promise, not to the stricter one of method="dense"
-        return [(chosen.name, partial(solve_dense, floor=floor))]
-    return [(chosen.name, chosen._solve)]
+        floor = 0.0 if equation.source_is_semidefinite else equation.start.norm()
+        return [(name, partial(solve_whole_varying, floor=floor))]
+    return [(name, settings._solve)]
 
 
 def _first_to_finish(candidates: list[tuple[str, Solver]], task: Task, times: Vector) -> Solution:

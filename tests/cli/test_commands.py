@@ -135,6 +135,7 @@ def test_a_rectangle_is_exported_as_two_factors(command):
         ("--order 2", "--method bdf"),
         ("--method bdf --order 7", "1 to 6"),
         ("--method galerkn", "did you mean"),
+        ("--method projection", "leave the method out"),
         ("--tol 0", "between 0 and 1"),
         ("--times -1", "before t0"),
         ("--checkpoint-every 3", "needs --checkpoint"),

@@ -139,6 +139,7 @@ def test_times_in_any_container(times):
         ({"times": [2, math.nan]}, "NaN"),
         *(({"tol": tol}, "tol must") for tol in (0, -1e-8, math.nan, math.inf, None, "1e-8")),
         ({"method": "galerkn"}, 'did you mean "galerkin"'),
+        ({"method": "projection"}, "coefficients vary.*leave the method out"),
         ({"method": "rational"}, "galerkin"),
         ({"method": pdle.Galerkin}, r"Galerkin\(\)"),
         ({"monitor": 3}, "monitor"),

@@ -12,6 +12,9 @@ from pdle.methods.varying.whole import MOST_UNKNOWNS, solve_whole_varying
 
 Solver = Callable[[Task], Trajectory]
 
+PROJECTION = "projection"
+"""What a report calls `solve_projected`, which only the default chooses."""
+
 WHOLE_IS_FASTER = 120
 """Up to this size the default is to solve an equation whole."""
 
@@ -25,7 +28,7 @@ def varying_candidates(task: Task) -> list[tuple[str, Solver]]:
     whole = Dense.name, lambda task: solve_whole_varying(task, equation.start.norm())
     if n <= WHOLE_IS_FASTER or n <= min(2 * rank, MOST_UNKNOWNS):
         return [whole]
-    first: list[tuple[str, Solver]] = [("projection", solve_projected)]
+    first: list[tuple[str, Solver]] = [(PROJECTION, solve_projected)]
     if equation.is_lyapunov and n > WHOLE_BEATS_BDF:
         return [*(first if rank < MOST_DIMENSION else []), (BDF.name, BDF()._solve)]
     return [*first, whole] if n <= MOST_UNKNOWNS else first
