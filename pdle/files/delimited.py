@@ -14,8 +14,7 @@ _MISSING = {"na", "n/a", "null", "none", "-", "?"}
 _ROW_LABELS = {"", "index", "id", "row", "node", "no", "nr", "unnamed: 0"}
 _WORD = re.compile(r"[^\W\d]{4}")
 _QUOTED = re.compile(r'"[^"]*"')
-_COMMA_NUMBER = re.compile(r"\s*[+-]?\d+,\d+([ed][+-]?\d+)?\s*", re.IGNORECASE)
-_WHOLE_NUMBER = re.compile(r"\s*[+-]?\d+([ed][+-]?\d+)?\s*", re.IGNORECASE)
+_ONE_NUMBER = re.compile(r"\s*[+-]?\d+(,\d+)?([ed][+-]?\d+)?\s*", re.IGNORECASE)
 
 
 def read(path: Path, square: bool = False) -> np.ndarray:
@@ -29,7 +28,9 @@ def read(path: Path, square: bool = False) -> np.ndarray:
         )
     delimiter = _delimiter(numeric)
     width = len(text.fields_of(numeric[-1], delimiter))
-    first = next(i for i, line in enumerate(lines) if not _is_title(line, delimiter, width))
+    rows = (i for i, line in enumerate(lines) if not _is_title(line, delimiter, width))
+    if (first := next(rows, None)) is None:
+        raise InputError("no line is a row of numbers; save the matrix alone, one row a line")
     header = text.fields_of(lines[first - 1], delimiter) if first else []
     body = lines[first:]
     if delimiter == "," and len(header) != 2 and not (square and len(body) == 2):
@@ -49,7 +50,7 @@ def _delimiter(lines: list[Line]) -> str | None:
             return delimiter
     # A comma is a decimal one if white space stands between numbers, or some lines do without.
     spaced = re.search(r"[\d.][ \t]+[+\-.\d]", sample)
-    lone = all(_COMMA_NUMBER.fullmatch(x) or _WHOLE_NUMBER.fullmatch(x) for x in sample.split("\n"))
+    lone = all(map(_ONE_NUMBER.fullmatch, sample.split("\n")))
     if "," in sample and not spaced and not (lone and re.search(r",0\d", sample)):
         return ","
     # Between tabs, an empty field is a missing number and not alignment.
@@ -69,8 +70,8 @@ def _is_title(line: Line, delimiter: str | None, width: int) -> bool:
 
 def _require_two_columns(body: list[Line]) -> None:
     """Refuse lines such as 1,5 if all could as well be one column with decimal commas."""
-    if all(_COMMA_NUMBER.fullmatch(x.text) or _WHOLE_NUMBER.fullmatch(x.text) for x in body):
-        line = next(line for line in body if "," in line.text)
+    line = next((line for line in body if "," in line.text), None)
+    if line and all(_ONE_NUMBER.fullmatch(x.text) for x in body):
         value = line.text.strip()
         raise InputError(
             f"line {line.number}: {value} may be two numbers or one with a decimal comma; write "

@@ -41,6 +41,7 @@ def test_spellings_of_one_matrix(spelling, read):
         ("1, 5\n2, 5\n", [[1, 5], [2, 5]]),
         ("1,5\n2,-5\n", [[1, 5], [2, -5]]),
         ("u,v\n1,5\n2,5\n", [[1, 5], [2, 5]]),
+        ("1,a,b\n1\n2\n", [[1], [2]]),
         ("7", [[7]]),
     ],
 )
@@ -68,6 +69,7 @@ def test_a_square_matrix_is_not_a_column_with_decimal_commas(read):
         ("#N/A,1,2\n3,4,5\n6,7,8\n", "line 1, field 1"),
         ("1\n#DIV/0!\n3\n", "line 2, field 1"),
         ("1 2\n3 4\nTotal 6\n", "line 3, field 1"),
+        ("3 apples and pears\n", "no line is a row of numbers"),
         ("1 2%\n3 4%\n", "'2%' is not a number"),
         ("1_0 2\n3 4\n", "'1_0' is not a number"),
         (",u,v\n0,1.5,2.5\n1,3.5,4.5\n", "number the rows"),
