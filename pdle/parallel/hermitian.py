@@ -41,7 +41,7 @@ def eigenpairs(X: "LowRank", user: str, k: int | None = None) -> tuple[Vector, M
     """Return the k largest eigenvalues, or all but rounding errors, and local eigenvectors."""
     H = with_one_factor(X, user)
     Q, R = qr(H.left.local, H.layout)
-    values, U = decide(H.layout.comm, lambda: tuple(np.linalg.eigh(R @ H.core @ adjoint(R))))
+    values, U = decide(H.layout.comm, _eigh, R, H.core)
     values, U = values[::-1], U[:, ::-1]
     chosen = X._significant(values) if k is None else slice(k)
     return values[chosen], Q @ U[:, chosen]
@@ -68,6 +68,15 @@ def samples_of(X: "LowRank", count: int, seed: int) -> Block:
     noise = layout.random(count * (1 + is_complex), seed)
     noise = np.ascontiguousarray(noise).view(complex) / np.sqrt(2) if is_complex else noise
     return Block(U @ (np.sqrt(values)[:, None] * layout.inner(U, noise)), layout)
+
+
+def _eigh(R: Matrix, core: Matrix) -> tuple[Vector, Matrix]:
+    with np.errstate(all="ignore"):
+        small = R @ core @ adjoint(R)
+    if not np.isfinite(small).all():
+        raise InputError("X overflows double precision; scale its factors or its core down")
+    values, U = np.linalg.eigh(small)
+    return values, U
 
 
 def _positive_part(X: "LowRank", user: str) -> tuple[Vector, Matrix]:

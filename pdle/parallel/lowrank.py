@@ -86,9 +86,13 @@ class LowRank:
     def trace(self) -> float | complex:
         """Return the trace, which is real for a real or a Hermitian matrix."""
         self._require_square("a trace")
-        shared = self.right is self.left
-        gram = self.left.gram if shared else self.layout.inner(self.left.local, self._right_rows())
-        trace = decide(self.layout.comm, lambda: np.vdot(gram, self.core).item())
+        layout, shared = self.layout, self.right is self.left
+        with np.errstate(all="ignore"):
+            gram = self.left.gram if shared else layout.inner(self.left.local, self._right_rows())
+        if 1e-280 < largest(gram) < 1e280:
+            trace = decide(layout.comm, lambda: np.vdot(gram, self.core).item())
+        else:  # the core may make up for factors whose product leaves double precision
+            trace = layout.sum(self.diagonal().local.sum()).item()
         return trace.real if isinstance(trace, complex) and self._is_hermitian else trace
 
     def norm(self, ord: int | str = 2) -> float:

@@ -83,6 +83,18 @@ def test_results_follow_the_units(unit):
     assert X.eigh()[0][0] / unit**2 == pytest.approx(np.linalg.norm(U, 2) ** 2)
 
 
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_trace_of_factors_whose_squares_leave_double_precision(unit):
+    U = random(0, 9, 2)
+    X = LowRank(unit * U, np.eye(2) * unit**-1.5)
+    assert X.trace() / unit**0.5 == pytest.approx((U**2).sum())
+
+
+def test_a_matrix_that_overflows_is_not_taken_for_zero():
+    with pytest.raises(pdle.InputError, match="overflows"):
+        LowRank(1e200 * random(0, 9, 2)).eigh()
+
+
 @pytest.mark.parametrize("columns", [0, 2])
 def test_zero_matrix(columns):
     X = LowRank(np.zeros((5, columns)))
