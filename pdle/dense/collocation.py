@@ -61,7 +61,7 @@ def step(sample: Sampler, a: float, b: float, stages: int) -> Step:
         np.hstack([P @ V for P, V in zip(Phi[-1], (now.V for now in instants), strict=True)]),
     )
     core = np.concatenate([w * now.weights for w, now in zip(weights, instants, strict=True)])
-    forced = (left * ((b - a) * core)) @ adjoint(right)
+    forced = (b - a) * ((left * core) @ adjoint(right))
     # The method starts off the identity by what it cannot follow, and damps by the square of that.
     blind = tuple(np.linalg.matrix_power(np.eye(P.shape[1]) - P[0], 4) for P in Phi)
     return Step(tuple(P[-1].copy() for P in Phi), forced, blind)

@@ -30,10 +30,18 @@ class Triangular(NamedTuple):
         """Balance A, so that the units of its unknowns cost no digits, and take its Schur form."""
         with np.errstate(invalid="ignore"):  # SciPy casts the units to integers, for a permutation
             balanced, (units, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
-        T, Q = scipy.linalg.schur(balanced)
-        if not np.iscomplexobj(T) and T.diagonal(-1).any():
-            T, Q = scipy.linalg.rsf2csf(T, Q)
+        T, Q = triangular_schur(*scipy.linalg.schur(balanced))
         return cls(units, Q, T)
+
+
+def triangular_schur(T: Matrix, Q: Matrix) -> tuple[Matrix, Matrix]:
+    """Return a Schur form Q T Qᴴ with a triangular T, which is complex if it must be."""
+    if not T.diagonal(-1).any():
+        return T, Q
+    # SciPy squares the entries, and its rotations are zero or NaN if that leaves the range.
+    unit = math.ldexp(0.5, math.frexp(largest(T))[1])
+    T, Q = scipy.linalg.rsf2csf(T / unit, Q, check_finite=False)
+    return T * unit, Q
 
 
 class SchurOperator:

@@ -4,6 +4,7 @@ Variant 0 of a march gives the result. The others solve the same equation with o
 errors, so that their distance from it measures these. `lost` bounds what that could not show.
 """
 
+import math
 from contextlib import ExitStack
 from functools import partial
 
@@ -43,7 +44,7 @@ class WholeMarch:
         """Return the growth of the operator's powers."""
         probe = np.random.default_rng(0).standard_normal(self._C.shape)
         probe = probe + probe.T if self._B is None else probe
-        return decide(self._comm, growth, self._operator, probe, largest)
+        return decide(self._comm, growth, partial(_operator, self._A, self._B), probe, largest)
 
     def advance(self, h: float, steps: int, terms: int) -> None:
         """Take some steps of the length h."""
@@ -73,14 +74,14 @@ class WholeMarch:
         self._X, self.lost = state["X"], float(state["lost"])
 
     def _series(self, X: Matrix, h: float, terms: int) -> Matrix:
-        change = slope = h * (self._operator(X) + self._C)
+        # Time is counted in a power of two near h: h X may leave double precision where X does not.
+        unit = math.ldexp(0.5, math.frexp(h)[1])
+        h /= unit
+        S = partial(_operator, unit * self._A, None if self._B is None else unit * self._B)
+        change = slope = h * (S(X) + unit * self._C)
         for k in range(terms, 1, -1):
-            change = slope + self._operator(change * (h / k))
+            change = slope + S(change * (h / k))
         return X + change
-
-    def _operator(self, X: Matrix) -> Matrix:
-        AX = self._A @ X
-        return AX + (adjoint(AX) if self._B is None else X @ self._B)
 
 
 class FactoredMarch:
@@ -238,6 +239,12 @@ class FactoredMarch:
 
 
 March = WholeMarch | FactoredMarch
+
+
+def _operator(A: Matrix, B: Matrix | None, X: Matrix) -> Matrix:
+    """Return A X + X B, where B = None is Aᴴ, for a Hermitian X."""
+    AX = A @ X
+    return AX + (adjoint(AX) if B is None else X @ B)
 
 
 def _slope(pencil: Pencil, Z: Matrix) -> Matrix:

@@ -197,3 +197,11 @@ def test_inputs_are_copied_and_may_be_sparse_or_small_integers():
 def test_bad_input(call, message):
     with pytest.raises(pdle.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_complex_eigenvalues_of_a_real_matrix_in_extreme_units(unit):
+    A, X = np.array([[-1.0, 3], [-2, -1]]), np.array([[1.0, 2], [3, 4]])
+    S = pdle.SylvesterOperator(unit * A, unit * A)
+    assert S.inverse(S(X)) == pytest.approx(X)
+    assert S.norm() / unit == pytest.approx(2 * np.sqrt(7))

@@ -98,6 +98,26 @@ def test_the_promise_holds_in_any_units(units, is_complex, method):
         assert relative_error(solution(t), exact.at(t)) <= 1e-7
 
 
+@pytest.mark.parametrize(
+    ("method", "units"),
+    [
+        ("taylor", (1e200, 1, 1)),
+        ("taylor", (1e-200, 1, 1)),
+        ("split", (1e200, 1, 1e100)),
+        ("split", (1e-200, 1, 1e-100)),
+        ("bdf", (1e-200, 1e-200, 1e-150)),
+        ("varying", (1, 1e200, 1e100)),
+        ("varying", (1, 1e-200, 1e-100)),
+    ],
+)
+def test_units_whose_squares_leave_double_precision(method, units):
+    A, B, (a, m, b) = np.array([[-1.0, 3], [-2, -1]]), np.array([[1.0], [2]]), units
+    coefficient, method = (lambda t: a * A, None) if method == "varying" else (a * A, method)
+    equation = Lyapunov(coefficient, B=b * B, M=m * np.eye(2))
+    X = pdle.solve(equation, m / a, method, tol=1e-5)(m / a).dense() * (a / b) * (m / b)
+    assert relative_error(X, Extended.lyapunov(A, (B, B.T)).at(1.0)) <= 1e-5
+
+
 @pytest.mark.parametrize("method", GENERAL)
 @pytest.mark.parametrize("system", [heat, drift])
 def test_a_huge_initial_value_does_not_spoil_the_steady_state(system, method):

@@ -107,7 +107,8 @@ class March:
     def source_scale(self, field: Field, duration: float) -> float:
         """Return about the least that the source alone makes of ‖X‖ in this time."""
         pencil = field.shifts.pencil
-        strength = largest(field.weights * pencil.layout.norms(field.G) ** 2)
+        lengths = pencil.layout.norms(field.G)
+        strength = largest(field.weights * lengths * lengths)  # their square alone may overflow
         return strength * duration / (1 + pencil.rate * duration)
 
     def fastest_growth(self, field: Field) -> float:
