@@ -1,11 +1,13 @@
 """A small system's Gramian in factored form, by doubling the factor."""
 
 import math
+from functools import partial
 
 import numpy as np
 
 from pdle.dense.arrays import Matrix, adjoint
 from pdle.dense.doubling import MOST_LEVELS, Exponential, norm_bound
+from pdle.dense.series import terms_of_exp
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
 
@@ -38,8 +40,6 @@ def _narrowed(Z: Matrix) -> Matrix:
 
 def _first_step(A: Matrix, B: Matrix) -> Matrix:
     """Return the factor over [0, 1] for a small A, by Gauss's rule and Taylor's series."""
-    terms = [B]
-    for k in range(1, 16):
-        terms.append(A @ terms[-1] / k)
+    terms = list(terms_of_exp(partial(np.matmul, A), B, 1.0, 16))
     powers = ((_NODES[:, None] + 1) / 2) ** np.arange(len(terms)) * np.sqrt(_WEIGHTS[:, None] / 2)
     return np.hstack(list(np.tensordot(powers, terms, 1)))

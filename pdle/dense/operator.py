@@ -73,14 +73,11 @@ class SylvesterOperator:
 
     def exp(self, t: float, X: Any) -> Matrix:
         """Return e^{tS}(X) = e^{tA} X e^{tB}, for any real t."""
-        t = t[()] if isinstance(t, np.ndarray) else t
-        if not isinstance(t, Real) or not np.isfinite(float(t)):
-            raise InputError(f"t must be a finite real number, as in exp(t, X); it is {t!r}")
-        X = self._operand(X)
+        t, X = checked_time(t, "t", ", as in exp(t, X)"), self._operand(X)
         with np.errstate(all="ignore"):
-            L, R = self._schur.exponentials(float(t))
+            L, R = self._schur.exponentials(t)
             Y = adjoint(R.times(adjoint(L.times(X))))
-        return checked_finite(Y, f"the exponential at t = {float(t):g}", "take a shorter time")
+        return checked_finite(Y, f"the exponential at t = {t:g}", "take a shorter time")
 
     @cached_property
     def _bases(self) -> tuple[Eigenbasis, Eigenbasis]:
@@ -124,7 +121,16 @@ def _array(value: Any, name: str) -> Matrix:
     return array.astype(complex if array.dtype.kind == "c" else float)
 
 
+def checked_time(t: Any, name: str, example: str = "") -> float:
+    """Return one finite time."""
+    t = t[()] if isinstance(t, np.ndarray) else t
+    if not isinstance(t, Real) or not np.isfinite(float(t)):
+        raise InputError(f"{name} must be one finite real number{example}, not {t!r}")
+    return float(t)
+
+
 def checked_square(value: Any, name: str) -> Matrix:
+    """Return a copy of a square matrix, as finite doubles."""
     A = _array(value, name)
     if A.ndim != 2 or A.shape[0] != A.shape[1] or not A.size:
         raise InputError(f"{name} must be a square matrix, but it has the shape {A.shape}")
@@ -132,6 +138,7 @@ def checked_square(value: Any, name: str) -> Matrix:
 
 
 def checked_finite(Y: Matrix, what: str, remedy: str) -> Matrix:
+    """Return a result, unless it has overflowed."""
     if not np.isfinite(Y).all():
         raise InputError(f"{what} overflows double precision; {remedy}")
     return Y

@@ -1,7 +1,6 @@
 """The state-transition matrix of x' = A(t) x."""
 
 from collections.abc import Callable
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from pdle.dense.arrays import Matrix, frobenius
 from pdle.dense.collocation import Instant
 from pdle.dense.doubling import Doubling
-from pdle.dense.operator import checked_finite, checked_square
+from pdle.dense.operator import checked_finite, checked_square, checked_time
 from pdle.dense.panels import MOST_PANELS, Crossing, Leg, stages_for
 from pdle.errors import ConvergenceError, InputError
 
@@ -26,7 +25,7 @@ def transition_matrix(A: Any, t: float, t0: float = 0.0) -> Matrix:
     A is a small NumPy or SciPy matrix, or a function of t that returns one. It may be stiff, and
     t may lie before t0.
     """
-    t, t0 = _time(t, "t"), _time(t0, "t0")
+    t, t0 = checked_time(t, "t"), checked_time(t0, "t0")
     sign = 1.0 if t >= t0 else -1.0
     # A PETSc Mat and a LinearOperator can be called too.
     if not callable(A) or hasattr(A, "shape") or hasattr(A, "getSize"):
@@ -60,13 +59,6 @@ def _forwards(A: Callable[[float], Matrix], first: Matrix, t0: float, t: float) 
             leg.X,
         )
     return leg.X
-
-
-def _time(t: Any, name: str) -> float:
-    t = t[()] if isinstance(t, np.ndarray) else t
-    if not isinstance(t, Real) or not np.isfinite(float(t)):
-        raise InputError(f"{name} must be one finite real number, not {t!r}")
-    return float(t)
 
 
 def _value(A: Callable[[float], Any], t: float, first: Matrix | None = None) -> Matrix:
