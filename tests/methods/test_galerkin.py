@@ -15,6 +15,9 @@ from study.systems import KINDS
 import pdle
 from pdle.gallery import axes
 
+# SciPy's readers take no `spmatrix` before 1.15, and either type will do here.
+SCIPY_READS = pytest.mark.filterwarnings("ignore:The default value for `spmatrix`")
+
 
 @pytest.mark.parametrize("observability", [False, True])
 @pytest.mark.parametrize("name", ["heat2d:56", "convection2d:56", "convection3d:15"])
@@ -115,6 +118,7 @@ def test_indefinite_data_in_a_projection(is_complex):
         assert relative_error(solution(t), exact.at(t), exact.at(0)) <= 1e-6
 
 
+@SCIPY_READS
 @pytest.mark.parametrize("name", ["building", pytest.param("iss", marks=pytest.mark.serial)])
 def test_lightly_damped_public_models(data, name):
     matrices = scipy.io.loadmat(data / "slicot" / f"{name}.mat")
@@ -124,6 +128,7 @@ def test_lightly_damped_public_models(data, name):
     require_promise(model.observability(), Extended.lyapunov(A.T, (C.T, C)))
 
 
+@SCIPY_READS
 @pytest.mark.serial
 def test_the_public_convection_model(data):
     folder = data / "matrix-market" / "convection"
