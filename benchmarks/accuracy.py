@@ -11,6 +11,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from harness import say
 from mpi4py import MPI
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
@@ -22,11 +23,6 @@ MOST_REFUSED = 0.02
 
 NOISE = 1e-14
 """Below this, an error is that of measuring it, and says nothing of its estimate."""
-
-
-def say(*words: object) -> None:
-    if MPI.COMM_WORLD.rank == 0:
-        print(*words, flush=True)
 
 
 def describe(trial: Trial) -> None:

@@ -12,7 +12,7 @@ import sys
 import time
 from typing import Any
 
-from harness import DATA
+from harness import steel
 
 import pdle
 
@@ -56,7 +56,7 @@ def best_fixed_steps(trials: Trials) -> float:
 
 
 def main() -> int:
-    trials = Trials(pdle.load_model(DATA / "steel" / "rail_1357.mat").controllability())
+    trials = Trials(steel(1357).controllability())
     _, error, steps = trials.run("bdf", ADAPTIVE_TIMES, ADAPTIVE_TOL)
     print(f"  target: under {MOST_STEPS} steps, with an error of at most {ADAPTIVE_TOL:g}")
     met = [steps < MOST_STEPS and error <= ADAPTIVE_TOL]

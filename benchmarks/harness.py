@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 import pdle
+from pdle.cli.launch import launcher_rank
 
 DATA = Path(os.environ.get("PDLE_DATA") or Path(__file__).parents[2] / "shared" / "data")
 SHIFTS = ("projection_shifts", "wachspress_shifts")
@@ -72,9 +73,15 @@ def launch(ranks: int, *arguments: object) -> dict[str, Any]:
     return json.loads(run.stdout.splitlines()[-1])
 
 
+def say(*words: object) -> None:
+    """Print on the first rank only. This starts no MPI."""
+    if not launcher_rank():
+        print(*words, flush=True)
+
+
 def verdict(label: str, value: float, least: float = -np.inf, most: float = np.inf) -> bool:
     """Print a figure beside its target, and tell whether it meets that."""
     target = f"at least {least:g}" if least > -np.inf else f"at most {most:g}"
     met = least <= value <= most
-    print(f"{label}: {value:.3g} (target: {target}{'' if met else '; MISSED'})", flush=True)
+    say(f"{label}: {value:.3g} (target: {target}{'' if met else '; MISSED'})")
     return met

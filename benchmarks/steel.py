@@ -6,12 +6,10 @@ The exit status is 1 if a target is missed.
 """
 
 import json
-import os
 import sys
-from contextlib import redirect_stdout
 
 import numpy as np
-from harness import DATA, peak_memory, steel, verdict
+from harness import DATA, peak_memory, say, steel, verdict
 from mpi4py import MPI
 
 import pdle
@@ -29,7 +27,7 @@ def check(n: int, name: str, columns: int) -> list[bool]:
     solution = pdle.solve(equation, times, "columnwise", tol=TOL)
     traces = np.array([solution(t).trace() for t in times]) / values["trace"] - 1
     sums = np.array([solution(t).observe(np.ones(n))[0, 0] for t in times]) / values["sum"] - 1
-    print(f"n = {n}, {name}: {solution.report.seconds:.1f} s, {len(steady.core)} columns")
+    say(f"n = {n}, {name}: {solution.report.seconds:.1f} s, {len(steady.core)} columns")
     met = [
         verdict("  residual of Z∞", equation.residual(steady), most=2e-12 if n > 6000 else 1e-12),
         verdict("  columns over the paper's", len(steady.core) / columns, most=1.25),
@@ -55,8 +53,4 @@ def main() -> bool:
 
 
 if __name__ == "__main__":
-    with (
-        open(os.devnull, "w") as nowhere,
-        redirect_stdout(nowhere if MPI.COMM_WORLD.rank else sys.stdout),
-    ):
-        sys.exit(not main())
+    sys.exit(not main())

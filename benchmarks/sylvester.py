@@ -8,7 +8,6 @@ if a target is missed.
 
 import argparse
 import math
-import resource
 import sys
 import time
 from collections.abc import Callable
@@ -16,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from harness import peak_memory, say, verdict
 from mpi4py import MPI
 from scipy.integrate import solve_ivp
 from threadpoolctl import threadpool_limits
@@ -29,26 +29,13 @@ WORLD = MPI.COMM_WORLD
 TOL = 1e-8
 
 
-def say(text: str) -> None:
-    if WORLD.rank == 0:
-        print(text, flush=True)
-
-
 def timed(label: str, work: Callable[[], Any]) -> tuple[Any, float]:
     """Return the result of `work` and its time by the clock, and print that."""
     clock, processor = time.perf_counter(), time.process_time()
     result = work()
     seconds = WORLD.bcast(time.perf_counter() - clock)
-    say(f"  {label:<34}{seconds:10.2f} s   (CPU {time.process_time() - processor:.2f} s)")
+    say(f"  {label}: {seconds:.2f} s (CPU {time.process_time() - processor:.2f} s)")
     return result, seconds
-
-
-def judged(label: str, figure: float, low: float = -math.inf, high: float = math.inf) -> bool:
-    """Print a figure beside its target, and tell whether it meets it."""
-    met = low <= figure <= high
-    target = f"at most {high:.3g}" if high < math.inf else f"at least {low:.3g}"
-    say(f"  {label:<34}{figure:10.3g}     target: {target}{'' if met else '   MISSED'}")
-    return met
 
 
 def stiff_side(n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -81,10 +68,10 @@ def dense(size: float) -> bool:
 
     say(f"Dense, {n} × {m}, rates from 1 to 1e4, {len(times)} times")
     found, seconds = timed("pdle", ours)
-    met = judged("its error", max(map(relative_error, found, exact)), high=TOL)
+    met = verdict("  its error", max(map(relative_error, found, exact)), most=TOL)
     found, peer_seconds = timed("solve_ivp, RK23", theirs)
-    say(f"  {'its error':<34}{max(map(relative_error, found, exact)):10.3g}")
-    return judged("times as fast", peer_seconds / seconds, low=20) and met
+    say(f"  its error: {max(map(relative_error, found, exact)):.3g}")
+    return verdict("  times as fast", peer_seconds / seconds, least=20) and met
 
 
 def sparse(size: float) -> bool:
@@ -96,8 +83,8 @@ def sparse(size: float) -> bool:
 
     say(f"Sparse, {first.n:,} × {second.n:,}, convection on both sides, {WORLD.size} rank(s)")
     solution, seconds = timed("Sylvester", lambda: pdle.solve(equation, times, tol=TOL))
-    kibibytes = WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
-    say(f"  {'dimension':<34}{solution.report.dimension:10}")
+    memory = WORLD.allreduce(peak_memory())
+    say(f"  dimension: {solution.report.dimension}")
     reference = TensorGrid.gallery(*names)
     error = max(reference.error(solution(t), t) for t in times)
     del solution, reference
@@ -106,9 +93,9 @@ def sparse(size: float) -> bool:
         + timed("Lyapunov of the right side", lambda: pdle.solve(second.observability(), times))[1]
     )
     verdicts = [
-        judged("error against the tensor grid", error, high=TOL),
-        judged("peak memory of all ranks, GB", kibibytes * 1024 / 1e9, high=3),
-        judged("time over that of the two sides", seconds / sides, high=2),
+        verdict("  error against the tensor grid", error, most=TOL),
+        verdict("  peak memory of all ranks, GB", memory / 1e9, most=3),
+        verdict("  time over that of the two sides", seconds / sides, most=2),
     ]
     return all(verdicts)
 

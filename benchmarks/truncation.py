@@ -27,8 +27,8 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--model", default="rail_20209.mat")
     model = pdle.load_model(DATA / "steel" / parser.parse_args().model)
-    A, M = model.A.whole().tocsc(), model.M.whole().tocsc()
-    peer = LTIModel.from_matrices(A, np.asarray(model.B), np.asarray(model.C), E=M)
+    A, M, B = matrices(model)
+    peer = LTIModel.from_matrices(A, B, np.asarray(model.C), E=M)
     set_log_levels({"pymor": "WARNING"})
     truncate = pdle.balanced_truncation  # imported here, so that the clock does not count it
 

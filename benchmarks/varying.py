@@ -12,7 +12,7 @@ import time
 from pathlib import Path
 
 import numpy as np
-from mpi4py import MPI
+from harness import say
 
 import pdle
 
@@ -26,7 +26,6 @@ def main() -> int:
     parser.add_argument("--times", type=int, default=3)
     parser.add_argument("--tol", type=float, default=1e-6)
     options = parser.parse_args()
-    say = print if MPI.COMM_WORLD.rank == 0 else lambda *_: None
 
     weather, times = Weather(options.points), np.geomspace(1, 0.01, options.times)[::-1]
     started = time.process_time()
