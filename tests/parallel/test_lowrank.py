@@ -83,6 +83,18 @@ def test_results_follow_the_units(unit):
     assert X.eigh()[0][0] / unit**2 == pytest.approx(np.linalg.norm(U, 2) ** 2)
 
 
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_trace_of_factors_whose_squares_leave_double_precision(unit):
+    U = random(0, 9, 2)
+    X = LowRank(unit * U, np.eye(2) * unit**-1.5)
+    assert X.trace() / unit**0.5 == pytest.approx((U**2).sum())
+
+
+def test_a_matrix_that_overflows_is_not_taken_for_zero():
+    with pytest.raises(pdle.InputError, match="overflows"):
+        LowRank(1e200 * random(0, 9, 2)).eigh()
+
+
 @pytest.mark.parametrize("columns", [0, 2])
 def test_zero_matrix(columns):
     X = LowRank(np.zeros((5, columns)))
@@ -162,7 +174,10 @@ def test_only_dense_forms_the_whole_matrix():
         (lambda X: X.observe(np.ones(4)), "square"),
         (lambda X: LowRank(np.ones(4)).observe(np.ones((4, 2))), "transpose"),
         (lambda X: LowRank(np.ones(4)).eigh(-1), "whole number"),
-        (lambda X: LowRank([1, 0], None, [0, 1]).factor(), "Hermitian"),
+        (lambda X: LowRank([1, 0], None, [0, 1]).factor(), "^factor needs a Hermitian"),
+        (lambda X: LowRank([1, 0], None, [0, 1]).sample(1), "^sample needs a Hermitian"),
+        (lambda X: LowRank([1, 0], None, [0, 1]).eigh(), "^eigh needs a Hermitian"),
+        (lambda X: X.factor(), "^factor needs a square"),
     ],
 )
 def test_misuse_is_an_input_error(misuse, message):
