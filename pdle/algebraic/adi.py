@@ -1,5 +1,6 @@
 """The algebraic Lyapunov equation by the low-rank ADI iteration."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import islice
 from typing import ClassVar
@@ -43,10 +44,10 @@ class ADI:
         run = _Run(pencil)
         if unit:
             if not run.resume():
-                G = source.left.local * np.sqrt(np.abs(weights) / unit)
+                G = source.left.local * np.sqrt(np.abs(weights))
                 run.rest = Residual(pencil.solve_mass(G), np.sign(weights))
-            run.go(max(tol / 2, EPS / 8))
-        return unit * run.columns.product()
+            run.go(max(tol / 2, EPS / 8), lambda W: pencil.M @ W / np.sqrt(unit))
+        return run.columns.product()
 
 
 class _Run:
@@ -58,8 +59,8 @@ class _Run:
         self.columns = _Columns(pencil)
         self.rest: Residual
 
-    def go(self, target: float) -> None:
-        steps = iterate(self._shifts, self.rest, 0.0, target, weighted=True)
+    def go(self, target: float, weigh: Callable[[Matrix], Matrix]) -> None:
+        steps = iterate(self._shifts, self.rest, 0.0, target, weigh)
         for step in islice(steps, MOST_POLES - self._steps):
             self.columns.append(step.Z, step.signs)
             self.rest, self._steps = step.rest, self._steps + 1

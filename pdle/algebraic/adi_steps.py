@@ -8,7 +8,7 @@ form from step to step: a pole σ, with d = Re σ − offset, takes
 and W S Wᴴ is then the residual, whose norm costs next to nothing.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -37,19 +37,23 @@ class Step(NamedTuple):
 
 
 def iterate(
-    shifts: Shifts, start: Residual, offset: float, target: float, weighted: bool = False
+    shifts: Shifts,
+    start: Residual,
+    offset: float,
+    target: float,
+    weigh: Callable[[Matrix], Matrix] = np.asarray,
 ) -> Iterator[Step]:
     """Yield the steps that remove a residual. Collective.
 
-    It ends with a residual below `target`, or when it diverges. The residual is that of M W if
-    `weighted`. Its directions leave the iteration as they converge.
+    It ends with a residual below `target`, or when it diverges. The residual is that of
+    `weigh(W)`. Its directions leave the iteration as they converge.
     """
     pencil = shifts.pencil
     W = start.W.astype(np.result_type(start.W, pencil.dtype), copy=False)
 
     def deflated(W: Matrix, signs: Vector, lost: float) -> tuple[Matrix, Vector, float, float]:
         with np.errstate(all="ignore"):
-            measured = pencil.M @ W if weighted else W
+            measured = weigh(W)
             gram = pencil.layout.inner(measured, measured)
         U, signs, norm, dropped = decide(
             pencil.layout.comm, _principal, gram, signs, (target / 2 - lost) / 4

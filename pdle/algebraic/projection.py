@@ -92,7 +92,7 @@ class Projection:
         for arm in self.arms:
             layout = arm.space.layout
             if len(self.arms) == 2 and layout.n <= WHOLE_SIDE:
-                arm.space.extend(np.eye(layout.n)[layout.mine], 1e-14)
+                arm.space.extend(layout.identity(), 1e-14)
             arm.seed()
         self.offer()
 

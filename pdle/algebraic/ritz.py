@@ -8,6 +8,7 @@ import scipy.linalg
 from pdle.algebraic.space import Space
 from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, gram_root, largest, lengths
 from pdle.dense.modal import graded_eigh
+from pdle.dense.schur import triangular_schur
 
 
 class Ritz:
@@ -47,8 +48,7 @@ class Ritz:
     @cached_property
     def triangular(self) -> tuple[Matrix, Matrix]:
         """T and U with H = U T Uᴴ and a triangular T, complex if it must be."""
-        T, U = self.schur
-        return scipy.linalg.rsf2csf(T, U, check_finite=False) if T.diagonal(-1).any() else (T, U)
+        return triangular_schur(*self.schur)
 
     @cached_property
     def values(self) -> Vector:

@@ -36,6 +36,7 @@ def project(pencil: Pencil, B: Matrix, T: float, tol: float, aim: float) -> Proj
     """Return the small system of M x' = A x + B u, for its Gramian at the time T. Collective."""
     layout = pencil.layout
     equation = Lyapunov(pencil.A, B=Block(B, layout), M=pencil.M)
+    equation.require_in_range()
     if not equation.forcing.core.size:
         nothing = Basis(np.zeros((layout.count, 1)), layout)
         return Projected(nothing, -np.ones(1), np.zeros((1, B.shape[1])), np.zeros((1, 1)), 0.0)

@@ -11,7 +11,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy.linalg import block_diag
 
-from pdle.dense.arrays import Vector, ratio
+from pdle.dense.arrays import Vector, largest, ratio
 from pdle.equations.terms import Named, diagonal_form, general_term
 from pdle.errors import InputError
 from pdle.parallel import inputs
@@ -24,6 +24,8 @@ from pdle.parallel.pencil import Pencil
 from pdle.parallel.sparse import Sparse
 from pdle.parallel.startup import one_thread
 from pdle.parallel.tracker import Tracker
+
+WIDEST_EXPONENT = 307
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,6 +138,23 @@ class Equation:
                 "state; call solve with finite times, or hold the coefficients with equation.at(t)"
             )
 
+    def require_in_range(self) -> None:
+        """Refuse a constant source that, as it is or over the masses, is no double. Collective."""
+        source = self.source
+        with np.errstate(all="ignore"):
+            rows, columns = (np.log10(U.layout.norms(U.local)) for U in (source.left, source.right))
+            size = (rows[:, None] + np.log10(np.abs(source.core)) + columns).max(initial=-np.inf)
+            masses = [side.layout.max(largest(side.M.row_sums)) for side in (self.left, self.right)]
+        if self.varies or size == -np.inf or not all(masses):
+            return
+        slope = size - np.log10(masses).sum()
+        for name, digits in (("the source", size), ("the source over the mass matrices", slope)):
+            if abs(digits) > WIDEST_EXPONENT:
+                raise InputError(
+                    f"{name} is of the size 1e{digits:+.0f}, at or past the end of double "
+                    "precision; choose other units for the equations, the inputs or the time"
+                )
+
     @property
     def comm(self) -> MPI.Intracomm:
         """A communicator of the ranks that hold the equation."""
@@ -199,6 +218,7 @@ class Equation:
         self, prefix: str, tracker: Tracker, first_shift: float | None = None
     ) -> Iterator[tuple[Pencil, Pencil]]:
         """Lend the left and the right pencil, or refuse a singular mass matrix. Collective."""
+        self.require_in_range()
         with ExitStack() as stack:
             pencils = []
             for side in dict.fromkeys(self.sides):

@@ -73,11 +73,11 @@ def _factors(
     """Return the local rows of U, the core, and those of V, for factors of up to `room` columns."""
     (p, q), most = S.shape, min(MOST_RANK, room)
     if max(p, q) <= most:
-        return _identity(S.layout), S.layout.gather(S.dense), _identity(SH.layout)
+        return S.layout.identity(), S.layout.gather(S.dense), SH.layout.identity()
     if not hermitian and q <= min(p, most):
-        return S.dense, np.eye(q), _identity(SH.layout)
+        return S.dense, np.eye(q), SH.layout.identity()
     if not hermitian and p <= most:
-        return _identity(S.layout), np.eye(p), SH.dense
+        return S.layout.identity(), np.eye(p), SH.dense
     Q = _range(S, SH, name, min(MOST_RANK // 3, room))
     rest = SH.times(Q, S.layout)
     return (Q, S.layout.inner(rest, Q), Q) if hermitian else (Q, np.eye(Q.shape[1]), rest)
@@ -99,10 +99,6 @@ def _range(S: Rectangular, SH: Rectangular, name: str, most: int) -> Matrix:
         f"{name} has a rank above {most}, which is too high to store at this size, as the "
         f"solution's would be; pass a low-rank approximation, {name}=LowRank(Z)"
     )
-
-
-def _identity(layout: Layout) -> Matrix:
-    return np.eye(layout.count, layout.n, layout.mine.start)
 
 
 def _placed(factor: Matrix, used: Vector, scales: Vector, layout: Layout) -> Basis:

@@ -35,7 +35,7 @@ class WholeMarch:
         standard = (equation.shaken(jitter(variant)) if variant else equation).standard
         self._A, self._B, self._C, D = decide(self._comm, standard)
         self._X = self._X0 = np.zeros_like(self._C) if D is None else D
-        self._bases = [_identity(pencil.layout) for pencil in dict.fromkeys(task.pencils)]
+        self._bases = [Basis.identity(pencil.layout) for pencil in dict.fromkeys(task.pencils)]
         self.lost, self.dimension = 0.0, max(task.equation.shape)
         # Some minutes of products, or some tens of seconds of calls.
         self.most_steps = int(np.clip(4e10 / (self._C.size * sum(self._C.shape)), 10, 20_000))
@@ -265,10 +265,6 @@ def _with_noise(X: LowRank, given: LowRank, seed: int) -> LowRank:
         for V in dict.fromkeys((X.left, X.right))
     ]
     return X + LowRank._of(bases[0], np.full((1, 1), EPS), bases[-1])
-
-
-def _identity(layout: Layout) -> Basis:
-    return Basis(np.eye(layout.count, layout.n, layout.mine.start), layout)
 
 
 def _scaled(pencil: Pencil, unit: float) -> Pencil:

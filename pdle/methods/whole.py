@@ -81,8 +81,4 @@ def _term(X: LowRank) -> Term:
 
 
 def _basis(U: Matrix | None, layout: Layout) -> Basis:
-    if U is None:
-        return Basis(
-            np.eye(layout.count, layout.n, layout.mine.start), layout, gram=np.eye(layout.n)
-        )
-    return Basis(U[layout.mine].copy(), layout)
+    return Basis.identity(layout) if U is None else Basis(U[layout.mine].copy(), layout)

@@ -92,6 +92,11 @@ class Basis(Block):
         self._mix = mix
         self._gram = gram
 
+    @classmethod
+    def identity(cls, layout: Layout) -> "Basis":
+        """Return the unit vectors of the whole space."""
+        return cls(layout.identity(), layout, gram=np.eye(layout.n))
+
     @property
     def local(self) -> Matrix:
         """This rank's rows, read-only."""

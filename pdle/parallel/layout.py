@@ -107,6 +107,10 @@ class Layout:
         parts = [old.cut(local, self.rows_of(rank)) for rank in range(self.comm.size)]
         return np.concatenate(self.comm.alltoall(parts))
 
+    def identity(self) -> Matrix:
+        """Return this rank's rows of the identity. Not collective."""
+        return np.eye(self.count, self.n, self.mine.start)
+
     def random(self, columns: int, seed: int) -> Matrix:
         """Return local rows of a standard normal array that no layout changes. Not collective."""
         chunks = range(self.mine.start // _RANDOM_CHUNK, self.mine.stop // _RANDOM_CHUNK + 1)

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from oracles import Extended, adjoint, relative_error
@@ -116,6 +117,34 @@ def test_units_whose_squares_leave_double_precision(method, units):
     equation = Lyapunov(coefficient, B=b * B, M=m * np.eye(2))
     X = pdle.solve(equation, m / a, method, tol=1e-5)(m / a).dense() * (a / b) * (m / b)
     assert relative_error(X, Extended.lyapunov(A, (B, B.T)).at(1.0)) <= 1e-5
+
+
+@pytest.mark.parametrize("a", [1e200, 1e-200])
+def test_a_projection_with_rates_whose_squares_leave_double_precision(a):
+    model = pdle.load_model("convection2d:16")
+    A, M, Z = model.A.whole(), model.M.whole(), np.asarray(model.B)
+    X = pdle.solve(Lyapunov(a * A, M=M, X0=pdle.LowRank(Z)), 0.01 / a, tol=1e-6)(0.01 / a)
+    z = scipy.linalg.expm(0.01 * np.linalg.solve(M.toarray(), A.toarray())) @ Z
+    assert np.linalg.norm(X.dense() - z @ z.T, 2) <= 1e-6 * np.linalg.norm(Z, 2) ** 2
+
+
+@pytest.mark.parametrize("b", [1e100, 1e-100])
+def test_adi_in_units_whose_squares_leave_double_precision(b):
+    A, B = np.array([[-1.0, 3], [-2, -1]]), np.array([[1.0], [2]])
+    X = pdle.solve_algebraic(Lyapunov(b * b * A, B=b * B, M=b * b * np.eye(2)), "adi").dense()
+    assert relative_error(X * b * b, scipy.linalg.solve_continuous_lyapunov(A, -B @ B.T)) <= 1e-10
+
+
+@pytest.mark.parametrize("a, m, b", [(1e-200,) * 3, (1e200,) * 3, (1, 1e200, 1), (1, 1e-200, 1)])
+def test_a_source_beyond_double_precision_is_refused(a, m, b):
+    model = pdle.Model([[-a]], [[b]], [[b]], M=[[m]])
+    for call in (
+        lambda: pdle.solve(model.controllability(), m / a),
+        lambda: pdle.solve_algebraic(model.observability()),
+        lambda: pdle.hankel_values(model),
+    ):
+        with pytest.raises(pdle.InputError, match=r"1e[+-]400.*double precision"):
+            call()
 
 
 @pytest.mark.parametrize("method", GENERAL)

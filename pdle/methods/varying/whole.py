@@ -38,10 +38,7 @@ def solve_whole_varying(task: Task, floor: float) -> Trajectory:
             break
         tol, saved = max(tol * task.tol / (10 * errors.max()), 1e-15), None
     sides = dict.fromkeys([task.equation.left, task.equation.right])
-    bases = [
-        Basis(np.eye(rows.count, rows.n, rows.mine.start), rows, gram=np.eye(rows.n))
-        for rows in (side.layout for side in sides)
-    ]
+    bases = [Basis.identity(side.layout) for side in sides]
     result = Trajectory(bases[0], bases[-1], Samples(task.times, cores), task.times, errors)
     if errors.max() == np.inf and np.isfinite(cores).all():
         raise ConvergenceError(
