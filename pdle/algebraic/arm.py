@@ -58,7 +58,7 @@ class Arm:
                 vectors = self.pencil.solve(shifts, [self.pencil.M @ x for x in vectors])
             self.pencil.release(shifts)
             self.corrections = vectors
-            self._add()
+            self.grow()
 
     def correct(self, sweep: Sweep, tol: float, pause: Callable[[], None]) -> None:
         """Do those of a sweep's solves that the corrections lack, with a `pause` after each."""
@@ -86,17 +86,29 @@ class Arm:
             blocks = [W[:, error >= threshold] for W, error in zip(blocks, errors, strict=True)]
         self.corrections = blocks
 
-    def grow(self, pause: Callable[[], None]) -> bool:
-        """Add the corrections, and tell whether the space grew. More solves follow a `pause`."""
-        space, k = self.space, self.space.dimension
-        grown = self._add()
-        # The small equation of a nonsymmetric pencil costs more than many solves.
-        while grown and not self.hermitian and space.dimension < k + k // 6 - 8:
+    def grow(self) -> int:
+        """Add the corrections, and return by how many columns the space grew."""
+        parts, self.corrections = self.corrections, []
+        if self.space.dtype.kind != "c":
+            parts = [X for W in parts for X in ((W.real, W.imag) if np.iscomplexobj(W) else (W,))]
+        if not parts:
+            return 0
+        W = np.empty((len(parts[0]), sum(X.shape[1] for X in parts)), self.space.dtype)
+        np.concatenate(parts, axis=1, out=W)  # in row order, as sparse products want
+        del parts
+        return self.space.extend(W, DEFLATION, PIVOT[self.hermitian])
+
+    def pad(self, before: int, pause: Callable[[], None]) -> None:
+        """Repeat the last poles, each time after a `pause`, until a space has grown by a sixth.
+
+        That is for a nonsymmetric pencil, whose small equation costs more than many solves.
+        """
+        space, grown = self.space, self.space.dimension - before
+        while grown and not self.hermitian and space.dimension < before + before // 6 - 8:
             pause()
             R = space.continuation(min(self.states.shape[1], 4))
             self.corrections = self.pencil.solve(self._shifts, [R] * len(self._shifts))
-            grown = self._add()
-        return space.dimension > k
+            grown = self.grow()
 
     def state(self, name: str) -> State:
         """Return what a checkpoint must keep, under keys that start with `name`."""
@@ -128,14 +140,3 @@ class Arm:
         if self.space.dtype.kind == "c":
             return blocks
         return [W if pole.imag else W.real for pole, W in zip(sweep.poles, blocks, strict=True)]
-
-    def _add(self) -> int:
-        parts, self.corrections = self.corrections, []
-        if self.space.dtype.kind != "c":
-            parts = [X for W in parts for X in ((W.real, W.imag) if np.iscomplexobj(W) else (W,))]
-        if not parts:
-            return 0
-        W = np.empty((len(parts[0]), sum(X.shape[1] for X in parts)), self.space.dtype)
-        np.concatenate(parts, axis=1, out=W)  # in row order, as sparse products want
-        del parts
-        return self.space.extend(W, DEFLATION, PIVOT[self.hermitian])

@@ -155,7 +155,11 @@ class Projection:
 
     def grow(self) -> bool:
         """Extend the spaces as the last assessment found best, and tell whether they grew."""
-        return sum(arm.grow(self.offer) for arm in self.arms) > 0
+        before = [arm.space.dimension for arm in self.arms]
+        grown = sum(arm.grow() for arm in self.arms)
+        for arm, dimension in zip(self.arms, before, strict=True):
+            arm.pad(dimension, self.offer)
+        return grown > 0
 
     def polish(self) -> None:
         """Sort the bases from fast to slow and project again, to lessen the rounding errors.

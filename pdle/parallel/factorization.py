@@ -33,6 +33,7 @@ _PACKAGE_OPTIONS: dict[str, dict[str, object]] = {
     "umfpack": {"mat_umfpack_pivot_tolerance": 1.0},
     "petsc": {"pc_factor_mat_ordering_type": "nd"},
 }
+_SCIPY = "SciPy"  # its SuperLU stands in for PETSc's own LU, which does not pivot
 _ZERO_PIVOT = (71, 81)  # PETSC_ERR_MAT_LU_ZRPVT and PETSC_ERR_MAT_CH_ZRPVT
 
 
@@ -51,6 +52,7 @@ class Factorization:
         self._matrix = petsc_matrix(real_form(K) if self._doubled else K)
         self._pc: Any = None
         self._factor: Any = None
+        self._superlu: Any = None
         self.is_definite = hermitian and self._factorize("cholesky")
         self._is_usable = self.is_definite if hermitian else self._factorize("lu")
         self._awaits_lu = hermitian and not self.is_definite  # a test of definiteness needs none
@@ -81,7 +83,7 @@ class Factorization:
         for held in (self._factor, self._pc):
             if held is not None:
                 held.destroy()
-        self._factor = self._pc = None
+        self._factor = self._pc = self._superlu = None
 
     def _factorize(self, kind: str) -> bool:
         """Factorise, and tell whether that went through with acceptable pivots."""
@@ -89,6 +91,8 @@ class Factorization:
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, kind == "cholesky")
         prefix, comm = f"{self._prefix}{kind}_", self._matrix.comm
         package = _package(self._prefix, kind, comm.size)
+        if package == _SCIPY:
+            return self._factorize_by_scipy(prefix)
         if package == "cholmod":  # in a complex PETSc it needs this mark, and MUMPS refuses it
             self._matrix.setOption(PETSc.Mat.Option.HERMITIAN, True)
         pc = self._pc = PETSc.PC().create(comm)
@@ -96,7 +100,10 @@ class Factorization:
         pc.setType(kind)
         pc.setFactorSolverType(package)
         pc.setOperators(self._matrix)
-        with default_options(prefix, _PACKAGE_OPTIONS.get(package, {})):
+        options = _PACKAGE_OPTIONS.get(package, {})
+        if (package, kind) == ("petsc", "cholesky"):  # the default is absolute, and so has a unit
+            options = options | {"pc_factor_zeropivot": 0}
+        with default_options(prefix, options):
             try:
                 pc.setFromOptions()
                 pc.setUp()
@@ -114,6 +121,18 @@ class Factorization:
             self._matrix.destroy()
         return kind == "lu" or package == "cholmod" or self._negative_pivots(package) == 0
 
+    def _factorize_by_scipy(self, prefix: str) -> bool:
+        from scipy.sparse.linalg import splu  # slow to import, and seldom needed
+
+        K = sp.csr_array(self._matrix.getValuesCSR()[::-1], self._matrix.getSize())
+        try:
+            self._superlu = splu(K.tocsc())
+        except MemoryError:
+            raise _failure(_SCIPY, prefix, "out of memory") from None
+        except RuntimeError:  # a pivot is zero
+            return False
+        return True
+
     def _negative_pivots(self, package: str) -> int:
         if package == "mumps":
             return int(self._factor.getMumpsInfog(12))
@@ -122,6 +141,8 @@ class Factorization:
 
     def _solve(self, rhs: Matrix, transpose: bool) -> Matrix:
         rhs = np.asfortranarray(rhs, PETSc.ScalarType)
+        if self._superlu is not None:
+            return self._superlu.solve(rhs, "T" if transpose else "N")
         solution = np.empty_like(rhs)
         if not transpose:
             with _wrapped(self._factor, rhs) as B, _wrapped(self._factor, solution) as X:
@@ -182,17 +203,22 @@ def shows_definiteness(prefix: str, ranks: int) -> bool:
     return not petsc_is_complex() or _package(prefix, "cholesky", ranks) != "mumps"
 
 
+def has_package(name: str) -> bool:
+    """Tell whether PETSc was built with a package."""
+    return bool(PETSc.Sys.hasExternalPackage(name))
+
+
 def _package(prefix: str, kind: str, ranks: int) -> str:
     if wish := PETSc.Options(f"{prefix}{kind}_").getString("pc_factor_mat_solver_type", ""):
         return str(wish)
     serial = "cholmod" if kind == "cholesky" else "umfpack"
-    if ranks == 1 and PETSc.Sys.hasExternalPackage(serial):
+    if ranks == 1 and has_package(serial):
         return serial
-    if PETSc.Sys.hasExternalPackage("mumps"):
+    if has_package("mumps"):
         return "mumps"
     if ranks > 1:
         raise InputError("this PETSc has no MUMPS, so it cannot factorise on a team of ranks")
-    return "petsc"
+    return "petsc" if kind == "cholesky" else _SCIPY
 
 
 def _failure(package: str, prefix: str, cause: str) -> Error:

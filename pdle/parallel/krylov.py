@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from pdle.dense.arrays import Matrix, Vector, largest
 from pdle.errors import ConvergenceError, InputError
-from pdle.parallel.factorization import interleaved, petsc_matrix, real_form
+from pdle.parallel.factorization import has_package, interleaved, petsc_matrix, real_form
 from pdle.parallel.matrixfree import Operator, Square
 from pdle.parallel.sparse import Sparse
 from pdle.parallel.startup import PETSc, default_options, petsc_is_complex
@@ -174,7 +174,7 @@ def preconditioner(multigrid: bool) -> Recipe:
     """Return the options of a preconditioner that is definite if its matrix is."""
     if not multigrid:
         return _JACOBI
-    return _HYPRE if PETSc.Sys.hasExternalPackage("hypre") and not petsc_is_complex() else _GAMG
+    return _HYPRE if has_package("hypre") and not petsc_is_complex() else _GAMG
 
 
 class _Shell:

@@ -7,7 +7,7 @@ import numpy as np
 from pdle.dense.arrays import Matrix
 from pdle.errors import InputError
 from pdle.parallel.collective import together
-from pdle.parallel.factorization import Factorization, shows_definiteness
+from pdle.parallel.factorization import Factorization, has_package, shows_definiteness
 from pdle.parallel.sparse import Sparse
 from pdle.parallel.startup import PETSc
 from pdle.parallel.teams import Teams
@@ -30,7 +30,7 @@ class DirectSolver:
         self._prefix, self._tracker = prefix, tracker
         self._hermitian = {"A": A.is_hermitian, "M": M.is_hermitian}
         needed = -(-int(A.layout.sum(A.rows.nnz)) // NONZEROS_PER_RANK)
-        self._teams = Teams(A.layout, _team_size(prefix, needed))
+        self._teams = Teams(A.layout, _team_size(prefix, needed if has_package("mumps") else 1))
         self._A, self._M = self._teams.copy(A), self._teams.copy(M)
         self._owners: dict[complex, int] = {}  # on every rank, the longest unused first
         self._factors: dict[complex, Factorization] = {}  # those of this team
