@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 
 import pdle
 
@@ -77,3 +78,23 @@ def distance(found, exact):
     count = max(len(found), len(exact))
     found, exact = (np.pad(values, (0, count - len(values))) for values in (found, exact))
     return np.abs(found - exact).max() / exact[0]
+
+
+class ModalModel:
+    """A sparse model with known poles, and a nonsymmetric A and M unless `mix` is zero."""
+
+    def __init__(self, poles, b, c, mix=0.3):
+        self.poles, self.b, self.c = poles, b, c
+        n = len(poles)
+        S, T = (sp.eye_array(n) + k * mix * sp.eye_array(n, k=k) for k in (1, -1))
+        self.model = pdle.Model(S @ sp.diags_array(poles) @ T, S @ b, c @ T, M=S @ T)
+
+    def hankel(self, start, end):
+        """Return the Hankel values over a window, by Gauss panels that grow from its start."""
+        span = min(end - start, 40 / np.abs(self.poles).min())
+        edges = np.r_[0, span * 2.0 ** np.arange(-np.log2(span * np.abs(self.poles).max()) // 1, 1)]
+        x, w = np.polynomial.legendre.leggauss(20)
+        h = np.diff(edges)[:, None] / 2
+        t = start + (edges[:-1, None] + h * (x + 1)).ravel()
+        E = np.exp(np.outer(self.poles, t)) * np.sqrt(h * w).ravel()
+        return np.linalg.svd(E.T @ ((self.b * self.c)[:, None] * E), compute_uv=False)

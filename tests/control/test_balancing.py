@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from oracles import TensorGrid
-from statespace import distance, hankel, impulse, random_model, transfer
+from statespace import ModalModel, distance, hankel, impulse, random_model, transfer
 
 import pdle
 from pdle.control import motion
@@ -83,6 +83,17 @@ def test_a_projected_unstable_model_with_a_nonsymmetric_mass(shift, phase):
     assert np.iscomplexobj(reduced.A) == (phase == 1j)
     with pytest.raises(pdle.InputError, match="steady state"):
         pdle.hankel_values(model)
+
+
+@pytest.mark.parametrize(("slowest", "window"), [(2.0, (1, 2)), (-1.0, (3, math.inf))])
+def test_a_window_of_a_large_stiff_model_takes_a_small_space(slowest, window):
+    poles = np.r_[slowest, -np.geomspace(1, 1e4, 3100)]
+    modes, seen = ModalModel(poles, *np.random.default_rng(0).standard_normal((2, 3101))), []
+    reduced = pdle.balanced_truncation(
+        modes.model, window, order=1, monitor=lambda progress: seen.append(progress.dimension)
+    )
+    assert distance(reduced.hankel_values, modes.hankel(*window)) < 1e-9
+    assert max(seen) < 250
 
 
 def test_a_window_in_which_rounding_outgrows_the_motion_raises():
