@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pdle.control.agreement import response_gap
 from pdle.control.arguments import Window, check_size, checked_model, checked_window
 from pdle.control.motion import FINEST, delayed_inputs, model_pencil
 from pdle.control.reduced import ReducedModel
@@ -68,10 +69,12 @@ def balanced_truncation(
     A, B = np.hsplit(
         decide(model.comm, np.linalg.solve, E, np.hstack([A, inner(W, model.B.local)])), [r]
     )
-    stable = bool(decide(model.comm, np.linalg.eigvals, A).real.max() < 0)
+    # A finite horizon takes poles on the imaginary axis, which rounding puts on either side.
+    margin = 0 if window[1] == np.inf else 64 * EPS * frobenius(A)
+    stable = bool(decide(model.comm, np.linalg.eigvals, A).real.max() < -margin)
     bound = None
     if stable and window == (0, np.inf):
-        doubt = max(tol, balance.error, balance.discord) * balance.values[0]
+        doubt = max(tol, balance.error, balance.doubt) * balance.values[0]
         bound = 2 * float(balance.values[r:].sum() + doubt)
     C = inner(model.C.H.local, T)
     D, fault = model.D.copy(), balance.fault(tol)
@@ -84,7 +87,9 @@ class _Balance:
     """The Hankel `values`, with L U as `left` and Z V as `right` in the bases of the two systems.
 
     Each Gramian gives the L² norm of the impulse response, and `discord` is their relative
-    difference. It is large if the outputs see only what is in the errors of the states.
+    difference. It is large if the outputs see only what is in the errors of the states. `gap` is
+    the difference of the responses themselves, which shows that for a slow mode too. It
+    far overstates the error of the values where all is well.
     """
 
     inputs: Projected
@@ -93,11 +98,17 @@ class _Balance:
     values: Vector
     right: Matrix
     discord: float
+    gap: float
 
     @property
     def error(self) -> float:
         """The larger of the Gramians' relative errors."""
         return max(self.inputs.error, self.outputs.error)
+
+    @property
+    def doubt(self) -> float:
+        """How far the Gramians disagree, relative to the largest value."""
+        return max(self.discord, self.gap)
 
     def fault(self, tol: float) -> str | None:
         """Return why the values cannot be trusted, and the remedy, or None if they can."""
@@ -105,10 +116,10 @@ class _Balance:
             return (
                 f"the Gramians reached an error of {self.error:.1e}, not tol = {tol:.1e}; raise tol"
             )
-        if self.discord > np.sqrt(tol):
+        if self.doubt > np.sqrt(tol):
             return (
-                "so little of the inputs reaches the outputs over this horizon that it is lost in "
-                f"the errors of the Gramians, which differ on its size by {self.discord:.1e}; "
+                "the outputs see so faint a part of the motion over this horizon that it is lost "
+                f"in the errors of the Gramians, which differ on it by {self.doubt:.1e}; "
                 "lengthen the horizon, or give the states like units"
             )
         return None
@@ -123,8 +134,9 @@ def _delivered(result: Any, fault: str | None) -> Any:
 def _balance(model: Model, pencil: Pencil, window: Window, tol: float) -> _Balance:
     """Balance at `tol`, and again as finely as can be if the outputs need more than the states."""
     balance = _balance_towards(tol, model, pencil, window, tol)
-    if balance.error <= tol and balance.discord > min(100 * tol, np.sqrt(tol)):
-        aim = max(tol**2 / balance.discord, FINEST)
+    is_faint = balance.discord > min(100 * tol, np.sqrt(tol)) or balance.gap > np.sqrt(tol) / 10
+    if balance.error <= tol and is_faint:
+        aim = max(tol * min(tol / balance.doubt, 0.1), FINEST)
         finer = _balance_towards(aim, model, pencil, window, tol)
         return finer if finer.error <= tol else balance
     return balance
@@ -142,11 +154,12 @@ def _balance_towards(
     V, Z, W, L = inputs.V.local, inputs.Z, outputs.V.local, outputs.Z
     M, CV, BW = inner(W, pencil.M @ V), inner(seen, V), inner(B, W)
 
-    def decompose() -> tuple[Matrix, Vector, Matrix, float]:
+    def decompose() -> tuple[Matrix, Vector, Matrix, float, float]:
         left, values, right = np.linalg.svd(adjoint(L) @ M @ Z, full_matrices=False)
         norms = frobenius(CV @ Z), frobenius(BW @ L)
         discord = float(ratio(abs(norms[0] - norms[1]), max(norms)))
-        return L @ left, values, Z @ adjoint(right), discord
+        gap = response_gap(inputs, CV, outputs, BW, window[1] - window[0], largest(values))
+        return L @ left, values, Z @ adjoint(right), discord, gap
 
     return _Balance(inputs, outputs, *decide(model.comm, decompose))
 

@@ -120,6 +120,30 @@ def test_outputs_that_see_only_the_errors_of_the_states_raise():
     assert distance(pdle.hankel_values(model, 200.0), hankel(model, 0, 200.0)) < 1e-7
 
 
+@pytest.mark.parametrize("mix", [0, 0.3])
+@pytest.mark.parametrize("T", [300, math.inf])
+@pytest.mark.parametrize("slow", [(1e-2, 1e-9, 1e4), (1e-3, 1e-8, 1), (1e-3, 1e-6, 1e2)])
+def test_a_slow_mode_that_is_faint_in_one_gramian_is_not_lost_in_silence(slow, T, mix):
+    poles, b = -np.geomspace(1, 100, 400), np.random.default_rng(0).standard_normal(400)
+    c = b / 400
+    poles[0], b[0], c[0] = -slow[0], *slow[1:]
+    modes = ModalModel(poles, b, c, mix)
+    try:
+        reduced = pdle.balanced_truncation(modes.model, T, cutoff=1e-8)
+    except pdle.ConvergenceError as error:
+        assert "faint" in str(error) and slow[2] > 1
+        return
+    assert distance(reduced.hankel_values, modes.hankel(0, T)) < 1e-5
+    if reduced.error_bound is not None:
+        assert abs(transfer(reduced, [0]).item() + c @ (b / poles)) <= reduced.error_bound
+
+
+@pytest.mark.parametrize("A", [[[0, 1], [-2, 0]], [[-1, 3], [1, -3]]])
+def test_a_pole_on_the_imaginary_axis_is_not_called_stable(A):
+    model = pdle.Model(A, [0, 1], [1, 0])
+    assert not any(pdle.balanced_truncation(model, T / 3, order=2).stable for T in range(1, 12))
+
+
 @pytest.mark.parametrize("name", ["heat1d:12", "heat2d:15"])
 def test_dirichlet_rows_change_nothing(name):
     model = pdle.load_model(name)
