@@ -48,8 +48,7 @@ def free_motion(
     start = LowRank(Block(Y, layout), right=identity)
     equation = Sylvester(pencil.A, lift * identity, M=pencil.M, X0=start)
     # The poles follow the requested times, and without fast ones an early residual stays.
-    is_stiff = not pencil.is_hermitian and pencil.rate * times[0] > 1
-    asked = np.r_[1 / pencil.rate, times] if is_stiff else times
+    asked = np.r_[1 / pencil.rate, times] if pencil.rate * float(times[0]) > 1 else times
     with Pencil(equation.right.A, equation.right.M, pencil.prefix, pencil.tracker) as columns:
         task = Task(equation, (pencil, columns), asked, tol, pencil.tracker, pencil.prefix)
         path = solve_fastest(task, aim)

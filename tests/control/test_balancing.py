@@ -96,6 +96,14 @@ def test_a_window_of_a_large_stiff_model_takes_a_small_space(slowest, window):
     assert max(seen) < 250
 
 
+def test_a_window_of_a_fine_grid_agrees_with_a_coarser_grid():
+    fine, coarse = (
+        pdle.hankel_values(pdle.load_model(f"heat1d:{n}"), (0.1, 0.3), tol=1e-7)
+        for n in (5000, 1000)
+    )
+    assert distance(fine, coarse) < 1e-5
+
+
 def test_a_window_in_which_rounding_outgrows_the_motion_raises():
     # The input is the fast mode but for its last digits, and those are all that is left later.
     U = scipy.linalg.expm(np.array([[0, 0.3], [-0.3, 0]]))
