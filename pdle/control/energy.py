@@ -12,7 +12,7 @@ import numpy as np
 
 from pdle.control.arguments import checked_model, checked_window
 from pdle.control.motion import free_motion, model_pencil
-from pdle.control.system import project
+from pdle.control.system import in_own_unit, project
 from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, largest, ratio
 from pdle.dense.doubling import Doubling
 from pdle.dense.flow import Flow
@@ -49,7 +49,10 @@ class Steering:
     @one_thread
     def control(self, t: Any) -> Matrix:
         """Return u(t), or a row of inputs for each of several times. Not collective."""
-        times, T = np.asarray(t), self.horizon
+        try:
+            times, T = np.asarray(t), self.horizon
+        except ValueError as error:
+            raise InputError(f"t must be a time or an array of times, not {t!r}") from error
         if times.dtype.kind not in "iuf" or not (np.abs(times - T / 2) <= T / 2 * (1 + 1e-9)).all():
             raise InputError(f"the control is defined from t = 0 to {T:g}, not at t = {t!r}")
         rows = [adjoint(self._b) @ self._costate.at(max(T - s, 0.0))[:, 0] for s in times.flat]
@@ -74,19 +77,21 @@ def minimum_energy(model: Model, target: Any, horizon: float, *, start: Any = No
     origin = 0 * goal if start is None else _state(start, "start", model)
     # In this unit the squares of the states neither overflow nor underflow.
     unit = layout.max(max(largest(goal), largest(origin))) or 1.0
+    length = float(layout.norms(goal)[0] or layout.norms(origin)[0]) / unit
     goal, origin = goal / unit, origin / unit
+    B, gain = in_own_unit(model.B.local, layout)
     with model_pencil(model, moved=origin[:, 0] != 0) as pencil:
         drift, drift_error = _drift(pencil, origin, T)
-        system = project(pencil, model.B.local, T, ENOUGH, AIM)
+        system = project(pencil, B, T, ENOUGH, AIM)
     Q, R = qr(system.V.local, layout)
     inside = layout.inner(Q, goal - drift)
     outside = float(layout.norms(goal - drift - Q @ inside)[0])
     error = max(system.error, 4 * EPS)
     eta, energy, distance = decide(model.comm, _costate, R, system.Z, inside[:, 0], outside, error)
-    length = float(layout.norms(goal)[0] or layout.norms(origin)[0])
     miss = float(ratio(distance + drift_error, length))
-    costate = _adjoint_flow(system.H, unit * eta)
-    return Steering(energy * unit * unit, miss, T, _costate=costate, _b=system.b)
+    size = unit / gain
+    costate = _adjoint_flow(system.H, size * eta)
+    return Steering(energy * size * size, miss, T, _costate=costate, _b=system.b)
 
 
 def _costate(

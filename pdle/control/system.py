@@ -1,11 +1,12 @@
 """The small system whose Gramian is a model's."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from pdle.control.motion import require_finite
-from pdle.dense.arrays import Matrix
+from pdle.dense.arrays import Matrix, largest
 from pdle.dense.doubling import Doubling
 from pdle.dense.gramian import gramian_factor
 from pdle.dense.hammarling import lyapunov_factor
@@ -15,6 +16,7 @@ from pdle.methods.galerkin import solve_fastest
 from pdle.methods.task import Task
 from pdle.parallel.block import Basis, Block, qr
 from pdle.parallel.collective import decide
+from pdle.parallel.layout import Layout
 from pdle.parallel.pencil import Pencil
 
 
@@ -35,6 +37,7 @@ class Projected:
 def project(pencil: Pencil, B: Matrix, T: float, tol: float, aim: float) -> Projected:
     """Return the small system of M x' = A x + B u, for its Gramian at the time T. Collective."""
     layout = pencil.layout
+    B, unit = in_own_unit(B, layout)
     equation = Lyapunov(pencil.A, B=Block(B, layout), M=pencil.M)
     if not equation.forcing.core.size:
         nothing = Basis(np.zeros((layout.count, 1)), layout)
@@ -52,7 +55,14 @@ def project(pencil: Pencil, B: Matrix, T: float, tol: float, aim: float) -> Proj
         both = R, layout.inner(Q, pencil.solve_mass(B))
     H = flow.alpha if isinstance(flow, Modal) else flow.A
     b = decide(layout.comm, np.linalg.solve, *both)
-    return Projected(V, H, b, decide(layout.comm, _factor, H, b, T), float(path.errors[0]))
+    Z = decide(layout.comm, _factor, H, b, T)
+    return Projected(V, H, unit * b, unit * Z, float(path.errors[0]))
+
+
+def in_own_unit(B: Matrix, layout: Layout) -> tuple[Matrix, float]:
+    """Return B / c and a power of two c, so that BBᴴ stays within double precision. Collective."""
+    unit = math.ldexp(0.5, math.frexp(layout.max(largest(B)))[1])
+    return B / unit, unit
 
 
 def _factor(H: Matrix, b: Matrix, T: float) -> Matrix:

@@ -30,6 +30,12 @@ def test_one_state_on_more_ranks_than_rows(horizon):
     assert values == pytest.approx([exact], rel=1e-11, abs=0)
 
 
+@pytest.mark.parametrize(("b", "c"), [(1e-170, 1), (1e-170, 1e170), (1e170, 1e-100)])
+def test_the_units_of_inputs_and_outputs_do_not_matter(b, c):
+    values = pdle.hankel_values(pdle.Model([[-1]], [b], [c]))
+    assert values == pytest.approx([b * c / 2], rel=1e-12, abs=0)
+
+
 @given(
     st.integers(0, 999),
     st.sampled_from([float, complex]),

@@ -53,6 +53,16 @@ def test_a_mass_is_moved_by_a_linear_force(unit):
     assert steering.control([1, 2]) / unit == pytest.approx(np.array([[0], [-1.5]]), abs=1e-12)
 
 
+@pytest.mark.parametrize("unit", [1e-170, 1e170])
+def test_the_unit_of_the_states_does_not_matter(unit):
+    steering = pdle.minimum_energy(pdle.Model([[0, 1], [0, 0]], [0, unit]), [unit, 0], 2.0)
+    assert [steering.energy, *steering.control(0)] == pytest.approx([1.5, 1.5], rel=1e-12)
+
+
+def test_a_target_that_vanishes_beside_the_start_is_not_taken_for_zero():
+    assert pdle.minimum_energy(pdle.Model([[-1]], [1]), [1e-200], 1, start=[1e200]).miss > 1
+
+
 @settings(max_examples=10)
 @given(st.integers(0, 999), st.sampled_from([float, complex]), st.sampled_from([-1.0, 0.5]))
 def test_the_energy_is_the_least_from_any_start(seed, kind, shift):
@@ -124,6 +134,11 @@ def test_bad_arguments_are_refused(keywords, words):
     model = pdle.Model([[-1, 0], [1, -1]], [1, 0])
     with pytest.raises(pdle.InputError, match=words):
         pdle.minimum_energy(**{"model": model, "target": [1, 1], "horizon": 1, **keywords})
+
+
+def test_ragged_times_are_refused():
+    with pytest.raises(pdle.InputError, match="array of times"):
+        pdle.minimum_energy(pdle.Model([[-1]], [1]), [1], 1).control([[0], 1])
 
 
 def test_a_start_on_one_rank_is_refused_on_all(comm):
