@@ -155,7 +155,14 @@ def _balance_towards(
     M, CV, BW = inner(W, pencil.M @ V), inner(seen, V), inner(B, W)
 
     def decompose() -> tuple[Matrix, Vector, Matrix, float, float]:
-        left, values, right = np.linalg.svd(adjoint(L) @ M @ Z, full_matrices=False)
+        with np.errstate(all="ignore"):
+            product = adjoint(L) @ M @ Z
+        if not largest(product) < 1e300:
+            raise ConvergenceError(
+                "the Hankel operator overflows double precision; take earlier times, or scale "
+                "B or C down"
+            )
+        left, values, right = np.linalg.svd(product, full_matrices=False)
         norms = frobenius(CV @ Z), frobenius(BW @ L)
         discord = float(ratio(abs(norms[0] - norms[1]), max(norms)))
         gap = response_gap(inputs, CV, outputs, BW, window[1] - window[0], largest(values))

@@ -125,6 +125,12 @@ def test_a_window_beyond_double_precision_raises(pole, words):
         pdle.hankel_values(pdle.Model([[pole]], [1], [1]), (500, 501) if pole < 0 else 500)
 
 
+@pytest.mark.parametrize(("unit", "window"), [(1e170, 1), (1, (400, 401))])
+def test_hankel_values_that_overflow_raise(unit, window):
+    with pytest.raises(pdle.ConvergenceError, match="overflows"):
+        pdle.hankel_values(pdle.Model([[1, 1], [0, 0.9]], [unit, unit], [unit, unit]), window)
+
+
 def test_outputs_that_see_only_the_errors_of_the_states_raise():
     n = 300
     A = sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(n, n))
