@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from oracles import TensorGrid
-from statespace import distance, hankel, impulse, random_model, transfer
+from statespace import ModalModel, distance, hankel, impulse, random_model, transfer
 
 import pdle
 from pdle.control import motion
@@ -28,6 +28,12 @@ def test_one_state_on_more_ranks_than_rows(horizon):
     exact = 1.5 * (math.exp(-2 * start) - math.exp(-2 * end))
     values = pdle.hankel_values(pdle.Model([[-2]], [2], [3], M=[[2]]), horizon)
     assert values == pytest.approx([exact], rel=1e-11, abs=0)
+
+
+@pytest.mark.parametrize(("b", "c"), [(1e-170, 1), (1e-170, 1e170), (1e170, 1e-100)])
+def test_the_units_of_inputs_and_outputs_do_not_matter(b, c):
+    values = pdle.hankel_values(pdle.Model([[-1]], [b], [c]))
+    assert values == pytest.approx([b * c / 2], rel=1e-12, abs=0)
 
 
 @given(
@@ -85,6 +91,25 @@ def test_a_projected_unstable_model_with_a_nonsymmetric_mass(shift, phase):
         pdle.hankel_values(model)
 
 
+@pytest.mark.parametrize(("slowest", "window"), [(2.0, (1, 2)), (-1.0, (3, math.inf))])
+def test_a_window_of_a_large_stiff_model_takes_a_small_space(slowest, window):
+    poles = np.r_[slowest, -np.geomspace(1, 1e4, 3100)]
+    modes, seen = ModalModel(poles, *np.random.default_rng(0).standard_normal((2, 3101))), []
+    reduced = pdle.balanced_truncation(
+        modes.model, window, order=1, monitor=lambda progress: seen.append(progress.dimension)
+    )
+    assert distance(reduced.hankel_values, modes.hankel(*window)) < 1e-9
+    assert max(seen) < 250
+
+
+def test_a_window_of_a_fine_grid_agrees_with_a_coarser_grid():
+    fine, coarse = (
+        pdle.hankel_values(pdle.load_model(f"heat1d:{n}"), (0.1, 0.3), tol=1e-7)
+        for n in (5000, 1000)
+    )
+    assert distance(fine, coarse) < 1e-5
+
+
 def test_a_window_in_which_rounding_outgrows_the_motion_raises():
     # The input is the fast mode but for its last digits, and those are all that is left later.
     U = scipy.linalg.expm(np.array([[0, 0.3], [-0.3, 0]]))
@@ -100,6 +125,12 @@ def test_a_window_beyond_double_precision_raises(pole, words):
         pdle.hankel_values(pdle.Model([[pole]], [1], [1]), (500, 501) if pole < 0 else 500)
 
 
+@pytest.mark.parametrize(("unit", "window"), [(1e170, 1), (1, (400, 401))])
+def test_hankel_values_that_overflow_raise(unit, window):
+    with pytest.raises(pdle.ConvergenceError, match="overflows"):
+        pdle.hankel_values(pdle.Model([[1, 1], [0, 0.9]], [unit, unit], [unit, unit]), window)
+
+
 def test_outputs_that_see_only_the_errors_of_the_states_raise():
     n = 300
     A = sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(n, n))
@@ -107,6 +138,30 @@ def test_outputs_that_see_only_the_errors_of_the_states_raise():
     with pytest.raises(pdle.ConvergenceError, match="lengthen the horizon"):
         pdle.hankel_values(model, 10.0)
     assert distance(pdle.hankel_values(model, 200.0), hankel(model, 0, 200.0)) < 1e-7
+
+
+@pytest.mark.parametrize("mix", [0, 0.3])
+@pytest.mark.parametrize("T", [300, math.inf])
+@pytest.mark.parametrize("slow", [(1e-2, 1e-9, 1e4), (1e-3, 1e-8, 1), (1e-3, 1e-6, 1e2)])
+def test_a_slow_mode_that_is_faint_in_one_gramian_is_not_lost_in_silence(slow, T, mix):
+    poles, b = -np.geomspace(1, 100, 400), np.random.default_rng(0).standard_normal(400)
+    c = b / 400
+    poles[0], b[0], c[0] = -slow[0], *slow[1:]
+    modes = ModalModel(poles, b, c, mix)
+    try:
+        reduced = pdle.balanced_truncation(modes.model, T, cutoff=1e-8)
+    except pdle.ConvergenceError as error:
+        assert "faint" in str(error) and slow[2] > 1
+        return
+    assert distance(reduced.hankel_values, modes.hankel(0, T)) < 1e-5
+    if reduced.error_bound is not None:
+        assert abs(transfer(reduced, [0]).item() + c @ (b / poles)) <= reduced.error_bound
+
+
+@pytest.mark.parametrize("A", [[[0, 1], [-2, 0]], [[-1, 3], [1, -3]]])
+def test_a_pole_on_the_imaginary_axis_is_not_called_stable(A):
+    model = pdle.Model(A, [0, 1], [1, 0])
+    assert not any(pdle.balanced_truncation(model, T / 3, order=2).stable for T in range(1, 12))
 
 
 @pytest.mark.parametrize("name", ["heat1d:12", "heat2d:15"])
