@@ -72,6 +72,9 @@ class SmallEquation:
         mirrored = mirrored + (slowest + EPS * other.noise + (-mirrored.real).clip(0))
         if own.rate + other.rate > 0:  # the growing mode need not be among the Ritz values yet
             mirrored = np.r_[mirrored, slowest]
+        if self.weights[1].size and own is not other:
+            # X0 sets off this side's own fast modes, whose residual only poles as fast remove.
+            fastest = max(fastest, largest(own.values))
         offsets = poles.candidates(mirrored, fastest, np.isrealobj(self.flow.C))
         cores = [Y if own is self.left else adjoint(Y) for Y in self.cores.values()]
         grid = np.array(list(self.cores))

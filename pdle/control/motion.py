@@ -47,15 +47,13 @@ def free_motion(
     layout, identity = pencil.layout, np.eye(Y.shape[1])
     start = LowRank(Block(Y, layout), right=identity)
     equation = Sylvester(pencil.A, lift * identity, M=pencil.M, X0=start)
-    # The poles follow the requested times, and without fast ones an early residual stays.
-    asked = np.r_[1 / pencil.rate, times] if pencil.rate * float(times[0]) > 1 else times
     with Pencil(equation.right.A, equation.right.M, pencil.prefix, pencil.tracker) as columns:
-        task = Task(equation, (pencil, columns), asked, tol, pencil.tracker, pencil.prefix)
+        task = Task(equation, (pencil, columns), times, tol, pencil.tracker, pencil.prefix)
         path = solve_fastest(task, aim)
     require_finite(path, times[-1])
     W = adjoint(np.asarray(path.right))
     cores = decide(layout.comm, lambda: [path.flow.at(t) @ W for t in times])
-    return path.left.local, cores, float(path.errors[-len(times) :].max())
+    return path.left.local, cores, float(path.errors.max())
 
 
 def delayed_inputs(
