@@ -125,4 +125,6 @@ def _time_axis(axes: Axes, rows: list[Row]) -> None:
         else:
             axes.set_xscale("symlog", linthresh=positive[0], linscale=0.5)
             axes.set_xlim(-0.2 * positive[0], 1.5 * positive[-1])
+    else:
+        axes.locator_params(axis="x", nbins=5)
     axes.set_xlabel("time t")

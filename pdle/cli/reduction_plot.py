@@ -23,6 +23,7 @@ def figure(reduced: ReducedModel, responses: Responses) -> Figure:
         curves.axhline(reduced.error_bound, color="black", linewidth=1, label="error bound")
     if responses.in_time:
         curves.set(title="Impulse response", xlabel="time t", ylabel="2-norm of h(t)")
+        curves.locator_params(axis="x", nbins=5)
     else:
         curves.set(title="Frequency response", xlabel="angular frequency ω", xscale="log")
         curves.set(ylabel="2-norm of G(iω)")
