@@ -26,17 +26,17 @@ def assemble(comm, points, conductivity):
     stencil = {(0, 0): -4, (1, 0): 1, (-1, 0): 1, (0, 1): 1, (0, -1): 1}
     row, column = PETSc.Mat.Stencil(), PETSc.Mat.Stencil()
     (left, right), (bottom, top) = grid.getRanges()
-    with grid.getVecArray(b) as heater:
-        for j in range(bottom, top):
-            for i in range(left, right):
-                row.index = i, j
-                if i not in inner or j not in inner:
-                    A.setValueStencil(row, row, 1.0)
-                    continue
-                heater[i, j] = 1.0
-                for (di, dj), entry in stencil.items():
-                    column.index = i + di, j + dj
-                    A.setValueStencil(row, column, weight * entry)
+    heater = b.array.reshape(top - bottom, right - left)
+    for j in range(bottom, top):
+        for i in range(left, right):
+            row.index = i, j
+            if i not in inner or j not in inner:
+                A.setValueStencil(row, row, 1.0)
+                continue
+            heater[j - bottom, i - left] = 1.0
+            for (di, dj), entry in stencil.items():
+                column.index = i + di, j + dj
+                A.setValueStencil(row, column, weight * entry)
     A.assemble()
     return grid, A, b
 
