@@ -71,10 +71,10 @@ class Assessor:
         if not small.cores:
             self._surveys = []
             return [None for _ in self._arms]
-        first = times[times > 0][0] if times[0] else 0.0
+        first = float(times[times > 0][0]) if times[0] else 0.0
         fastest = min(8 / first, self._fastest) if first else self._fastest
         pairs = [(small.left, small.right), (small.right, small.left)][: len(self._arms)]
-        self._surveys = [small.survey(*pair, 1 / times[-1], fastest) for pair in pairs]
+        self._surveys = [small.survey(*pair, 1 / float(times[-1]), fastest) for pair in pairs]
         for arm, survey in zip(self._arms, self._surveys, strict=True):
             # Only in a Hermitian pencil is a fast part of the residual sure to die out fast.
             gains = survey.gains(arm.responses if arm.hermitian else {})

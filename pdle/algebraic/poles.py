@@ -7,6 +7,7 @@ costs as much as dozens of solves, so a pole serves every candidate near it, swe
 import numpy as np
 
 from pdle.dense.arrays import Vector
+from pdle.errors import InputError
 
 SPACING = 2.0
 """The ratio of neighbouring real candidates."""
@@ -31,6 +32,11 @@ def candidates(mirrored: Vector, fastest: float, real_data: bool) -> Vector:
     of all up to the fastest, or to `fastest` if that is more.
     """
     low, high = np.abs(mirrored).min(), max(np.abs(mirrored).max(), fastest)
+    if not max(float(high), 1.0) / 1e307 < low < np.inf:
+        raise InputError(
+            "the times are so long or so short, beside the system's own, that their rates leave "
+            "double precision; ask for times nearer to 1, or for inf"
+        )
     count = int(np.log(high / low) / np.log(SPACING)) + 1
     offsets = list(np.geomspace(low, high, count + (high > 1.5 * low)))
     # A real pole adds half the columns of a complex one, so it may well damp less.

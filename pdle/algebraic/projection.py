@@ -55,11 +55,11 @@ class Projection:
         self._stage, self._stable, self._examinations = stage, stable, 12
         self._sweeps: list[Sweep | None] = []  # those in hand
         self._is_midway = False  # through sweeps that an earlier run planned
-        bounds = (Growth(0.0),) * 2 if stable else growths(*pencils, times[-1])
+        bounds = (Growth(0.0),) * 2 if stable else growths(*pencils, float(times[-1]))
         self._require_steady_state((bounds[0].rate, bounds[-1].rate))
         forcing, start = equation.forcing, equation.start
         factors = (forcing.left, start.left), (forcing.right, start.right)
-        self.arms, slowest = [], 1 / times[-1]
+        self.arms, slowest = [], 1 / float(times[-1])
         for pencil, bound, (G, Z) in zip(dict.fromkeys(pencils), bounds, factors, strict=False):
             states = np.hstack([pencil.solve_mass(G.local), Z.local])
             self.arms.append(Arm(pencil, states, equation.dtype, bound, slowest))

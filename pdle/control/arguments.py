@@ -1,11 +1,12 @@
 """The checks of what reduction and steering are given."""
 
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
+from pdle.dense.arrays import as_real
 from pdle.equations.model import Model
 from pdle.equations.settings import checked_tolerance
 from pdle.errors import InputError
@@ -32,15 +33,15 @@ def checked_model(model: Any, user: str, outputs: bool) -> Model:
 def checked_window(horizon: Any, comm: MPI.Intracomm) -> Window:
     """Return the ends of a horizon, which is T or (t1, t2). Collective."""
     given = horizon.tolist() if isinstance(horizon, np.ndarray) else horizon
-    ends = given if isinstance(given, list | tuple) else [0, given]
-    valid = len(ends) == 2 and all(isinstance(t, Real) and not isinstance(t, bool) for t in ends)
-    require_same(comm, "horizon", valid and [float(end) for end in ends])
-    if not valid or not 0 <= ends[0] < ends[1]:
+    pair = given if isinstance(given, list | tuple) else [0, given]
+    ends = [np.nan if isinstance(t, bool) else as_real(t) for t in pair]
+    require_same(comm, "horizon", ends)
+    if len(ends) != 2 or not 0 <= ends[0] < ends[1]:
         raise InputError(
             f"horizon must be a positive time, inf, or a window (t1, t2) with 0 ≤ t1 < t2, "
             f"not {horizon!r}"
         )
-    return float(ends[0]), float(ends[1])
+    return ends[0], ends[1]
 
 
 def check_size(order: Any, cutoff: Any, n: int, comm: MPI.Intracomm) -> None:

@@ -1,6 +1,7 @@
 """The names and norms that all small-matrix code shares."""
 
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,14 @@ Product = tuple[Matrix | None, Matrix, Matrix | None]
 """(L, Y, R) stands for L Y Rᴴ, and None for the identity."""
 
 EPS = float(np.finfo(float).eps)
+
+
+def as_real(value: Any) -> float:
+    """Return a real number as a float, and anything else as NaN, which fails every range check."""
+    try:
+        return float(value) if isinstance(value, Real) else np.nan
+    except OverflowError:
+        return np.nan
 
 
 def adjoint(X: Matrix) -> Matrix:

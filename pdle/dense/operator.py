@@ -1,13 +1,12 @@
 """The Sylvester operator, and the inner product in which it is normal."""
 
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from pdle.dense.arrays import Matrix, adjoint, largest
+from pdle.dense.arrays import Matrix, adjoint, as_real, largest
 from pdle.dense.eigenbasis import Eigenbasis, trusted_eigenvalues
 from pdle.dense.schur import SchurOperator
 from pdle.errors import InputError
@@ -124,7 +123,7 @@ def _array(value: Any, name: str) -> Matrix:
 def checked_time(t: Any, name: str, example: str = "") -> float:
     """Return one finite time."""
     t = t[()] if isinstance(t, np.ndarray) else t
-    if not isinstance(t, Real) or not np.isfinite(float(t)):
+    if not np.isfinite(as_real(t)):
         raise InputError(f"{name} must be one finite real number{example}, not {t!r}")
     return float(t)
 

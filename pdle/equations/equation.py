@@ -4,14 +4,13 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Real
 from typing import Any, Protocol
 
 import numpy as np
 from mpi4py import MPI
 from scipy.linalg import block_diag
 
-from pdle.dense.arrays import Vector, largest, ratio
+from pdle.dense.arrays import Vector, as_real, largest, ratio
 from pdle.equations.terms import Named, diagonal_form, general_term
 from pdle.errors import InputError
 from pdle.parallel import inputs
@@ -251,8 +250,8 @@ class Equation:
 
 def checked_instant(t: Any, name: str, comm: MPI.Intracomm) -> float:
     """Return a finite time that is the same on every rank. Collective."""
-    require_same(comm, name, float(t) if isinstance(t, Real) else None)
-    if not isinstance(t, Real) or not np.isfinite(float(t)):
+    require_same(comm, name, as_real(t))
+    if not np.isfinite(as_real(t)):
         raise InputError(f"{name} must be a finite real number, not {t!r}")
     return float(t)
 

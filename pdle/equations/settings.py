@@ -2,12 +2,11 @@
 
 import difflib
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from pdle.dense.arrays import Vector
+from pdle.dense.arrays import Vector, as_real
 from pdle.equations.equation import Equation
 from pdle.errors import InputError
 
@@ -58,14 +57,14 @@ def checked_times(times: Any, t0: float) -> Vector:
 
 def checked_tolerance(tol: Any, name: str = "tol") -> float:
     """Return a relative tolerance."""
-    if not isinstance(tol, Real) or not 0 < float(tol) < 1:
+    if not 0 < as_real(tol) < 1:
         raise InputError(f"{name} must be a number between 0 and 1, such as 1e-8, not {tol!r}")
     return float(tol)
 
 
 def checked_interval(seconds: Any) -> float:
     """Return the time between two checkpoints."""
-    if not isinstance(seconds, Real) or not float(seconds) >= 0:
+    if not as_real(seconds) >= 0:
         raise InputError(
             f"checkpoint_every must be a number of seconds, 0 or more, not {seconds!r}"
         )

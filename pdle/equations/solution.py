@@ -2,12 +2,11 @@
 
 import os
 from dataclasses import dataclass
-from numbers import Real
 
 import numpy as np
 
 from pdle.dense.accuracy import Accuracy
-from pdle.dense.arrays import Matrix, Vector, estimate_norm
+from pdle.dense.arrays import Matrix, Vector, as_real, estimate_norm
 from pdle.dense.flow import Flow
 from pdle.errors import ConvergenceError, InputError
 from pdle.parallel.block import Basis
@@ -95,8 +94,8 @@ class Solution:
         path = self._trajectory
         comm = path.left.layout.comm
         t = t[()] if isinstance(t, np.ndarray) else t
-        require_same(comm, "t", float(t) if isinstance(t, Real) else None)
-        if not isinstance(t, Real) or np.isnan(float(t)):
+        require_same(comm, "t", as_real(t))
+        if np.isnan(as_real(t)):
             raise InputError(f"a solution takes one real time, not {t!r}")
         index = self._index(float(t))
         duration = float(t if index is None else self.times[index]) - self.t0

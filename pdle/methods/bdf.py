@@ -8,12 +8,12 @@ in time and costs as much as a few steps; otherwise it is a run to another toler
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from numbers import Integral, Real
+from numbers import Integral
 from typing import ClassVar
 
 import numpy as np
 
-from pdle.dense.arrays import EPS, Vector, estimate_norm, ratio
+from pdle.dense.arrays import EPS, Vector, as_real, estimate_norm, ratio
 from pdle.equations.solution import Trajectory
 from pdle.errors import ConvergenceError, InputError
 from pdle.methods.galerkin import Galerkin
@@ -53,12 +53,12 @@ class BDF:
 
     def __post_init__(self) -> None:
         order, step = self.order, self.step
-        if order is not None and not (_is(order, Integral) and 1 <= order <= HIGHEST_ORDER):
+        if order is not None and not (_is_whole(order) and 1 <= order <= HIGHEST_ORDER):
             raise InputError(
                 f"order must be a whole number from 1 to {HIGHEST_ORDER}, beyond which BDF is not "
                 f"stable, or None to adapt it; it is {order!r}"
             )
-        if step is not None and not (_is(step, Real) and 0 < step < np.inf):
+        if step is not None and (isinstance(step, bool) or not 0 < as_real(step) < np.inf):
             raise InputError(f"step must be a positive number, or None to adapt it, not {step!r}")
 
     @property
@@ -176,5 +176,5 @@ def _compare(task: Task, result: Trajectory, other: Trajectory) -> tuple[Vector,
         return decide(layout.comm, measure)
 
 
-def _is(value: object, kind: type) -> bool:
-    return isinstance(value, kind) and not isinstance(value, bool)
+def _is_whole(value: object) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)

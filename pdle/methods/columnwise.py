@@ -1,7 +1,6 @@
 """The paper's Algorithm 1: the steady state, and a transient that is integrated on its range."""
 
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import ClassVar
 
 import numpy as np
@@ -11,7 +10,7 @@ from pdle.algebraic.convergence import converge
 from pdle.algebraic.projection import Projection
 from pdle.algebraic.solve import DEFAULT_TOLERANCE, AlgebraicMethod, algebraic_method
 from pdle.algebraic.stability import known_growth
-from pdle.dense.arrays import Vector
+from pdle.dense.arrays import Vector, as_real
 from pdle.dense.flow import Samples
 from pdle.equations.solution import Trajectory
 from pdle.errors import ConvergenceError, InputError
@@ -46,7 +45,7 @@ class Columnwise:
                 f'integrator must be a TS type such as "bdf" or "rk:5dp", not {self.integrator!r}'
             )
         for name, value in (("rtol", self.rtol), ("atol", self.atol)):
-            if value is not None and not (isinstance(value, Real) and 0 <= float(value) < np.inf):
+            if value is not None and not 0 <= as_real(value) < np.inf:
                 raise InputError(f"{name} must be a finite number, not negative; it is {value!r}")
         if self._fixes_work and not (self.rtol or self.atol):
             raise InputError("rtol and atol cannot both be zero; leave them out to work to tol")

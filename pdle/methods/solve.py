@@ -81,7 +81,7 @@ def solve(
     tracker = Tracker(equation.comm, monitor, _with_course(store, equation))
     durations = np.unique(times - equation.t0)
     projects = isinstance(settings or Galerkin(), Galerkin) and not equation.varies
-    first_shift = 1 / durations[-1] if projects and durations[-1] else None
+    first_shift = 1 / float(durations[-1]) if projects and durations[-1] else None
     with equation.pencils(options_prefix, tracker, first_shift) as pencils:
         task = Task(equation, pencils, durations, tol, tracker, options_prefix)
         solution = _first_to_finish(_candidates(settings, task), task, times)

@@ -37,7 +37,7 @@ def memory_per_rank(comm: Any) -> int:
 
 def gigabytes(nbytes: float) -> str:
     """Return a size as messages print it."""
-    return f"{nbytes / 1e9:,.1f} GB"
+    return f"{nbytes / 1e9:,.1f} GB" if nbytes < 1e30 else "over 1e21 GB"
 
 
 def require_memory(nbytes: float, what: str, remedy: str) -> None:

@@ -188,3 +188,21 @@ def test_times_after_a_huge_t0_are_told_apart():
     t0 = 1.7e12
     solution = pdle.solve(pdle.Lyapunov([[0.0]], B=[1.0], t0=t0), [t0 + 1, t0 + 3])
     assert solution(t0 + 2).trace() == pytest.approx(2.0, rel=1e-12)
+
+
+@pytest.mark.parametrize("mix", [0.0, 0.3])
+def test_a_stiff_side_with_an_initial_value_gets_fast_poles_beside_a_slow_one(mix):
+    rates, x0 = np.geomspace(1, 1e8, 3100), np.random.default_rng(0).standard_normal(3100)
+    S = sp.eye_array(3100) + mix * sp.eye_array(3100, k=1)
+    equation = pdle.Sylvester(S @ sp.diags_array(-rates), [[-1.0]], M=S, X0=x0[:, None])
+    solution = pdle.solve(equation, 0.1)
+    miss = solution(0.1).dense()[:, 0] - np.exp(-0.1 * (rates + 1)) * x0
+    assert np.linalg.norm(miss) <= 1e-8 * np.linalg.norm(x0)
+    assert solution.report.dimension < 200
+
+
+@pytest.mark.parametrize("t", [1e-320, 1e308])
+def test_times_whose_rates_leave_double_precision_are_refused(t):
+    A = sp.diags_array(-np.linspace(1, 50, 300))
+    with pytest.raises(pdle.InputError, match="leave double precision"):
+        pdle.solve(pdle.Sylvester(A, [[0.0]], np.ones((300, 1))), t)

@@ -214,3 +214,22 @@ def test_a_method_is_frozen_keyword_only_settings(name):
 def test_errors_are_also_the_built_in_kinds():
     assert {pdle.Error, ValueError} <= set(pdle.InputError.__mro__)
     assert {pdle.Error, RuntimeError} <= set(pdle.ConvergenceError.__mro__)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda model, huge: pdle.solve(model.controllability(), 1, tol=huge),
+        lambda model, huge: pdle.solve(model.controllability(), 1, checkpoint_every=huge),
+        lambda model, huge: pdle.solve(model.controllability(), 1)(huge),
+        lambda model, huge: pdle.solve(model.controllability(), 1)(1).sample(huge),
+        lambda model, huge: model.controllability(t0=huge),
+        lambda model, huge: pdle.hankel_values(model, huge),
+        lambda model, huge: pdle.transition_matrix([[1.0]], huge),
+        lambda model, huge: pdle.BDF(step=huge),
+        lambda model, huge: pdle.Columnwise(rtol=huge),
+    ],
+)
+def test_a_whole_number_beyond_double_precision_is_bad_input(call):
+    with pytest.raises(pdle.InputError):
+        call(pdle.load_model("heat1d:4"), 10**400)
