@@ -38,7 +38,7 @@ def energy_metric(pencil: Pencil, slowest: float) -> Metric | None:
     single = (np.diff(A.rows.indptr) == 1) & ~A.lone_rows()[0] & M.lone_rows()[0]
     links = sp.csr_array(A.rows.multiply(single[:, None]))
     links.eliminate_zeros()
-    masses = M.rows.diagonal(layout.mine.start)[single]
+    masses = M.main_diagonal[single]
     links.data = (masses / links.data).conj()
     J, positions = Sparse(links, layout), single[:, None]  # J takes a force to its position's row
     if not layout.all((np.diff(J.H.rows.indptr) == ~single).all()):

@@ -230,7 +230,7 @@ class Space:
         if not isinstance(A, Sparse):
             rates = A.row_sums
         elif self.pencil.is_hermitian:  # the diagonal stands for its row, and saves a product
-            rates = 2 * np.abs(A.rows.diagonal(self.layout.mine.start))
+            rates = 2 * np.abs(A.main_diagonal)
         else:
             rates, W = np.ones(len(W)), A.moduli @ np.abs(W)
         for first in range(0, len(W), _ROWS_AT_ONCE):

@@ -121,7 +121,7 @@ def _solve(commands: Any) -> None:
   pdle solve heat2d:24 --times 0.1 --method columnwise --reference -pdle_ts_type rk""",
     )
     parser.set_defaults(run="pdle.cli.solve:lyapunov")
-    group = add_model(parser)
+    group = _add_model(parser)
     group.add_argument(
         "--observability", action="store_true", help="solve for A^H, C^H and M^H instead"
     )
@@ -162,7 +162,7 @@ def _reduce(commands: Any) -> None:
   pdle reduce heat2d:64 --cutoff 1e-6 --horizon 0.01,0.1 --json""",
     )
     parser.set_defaults(run="pdle.cli.reduce:reduce")
-    add_model(parser).add_argument("--D", metavar="FILE", help="the feedthrough matrix")
+    _add_model(parser).add_argument("--D", metavar="FILE", help="the feedthrough matrix")
     group = parser.add_argument_group("reducing")
     add = group.add_mutually_exclusive_group(required=True).add_argument
     add("--order", metavar="R", type=int, help="the number of states to keep")
@@ -194,7 +194,7 @@ def _show(commands: Any) -> None:
     _add_json(parser)
 
 
-def add_model(parser: _Parser) -> Any:
+def _add_model(parser: _Parser) -> Any:
     """Declare a model and the files that override its parts, and return their group."""
     group = parser.add_argument_group("the model")
     group.add_argument(

@@ -136,10 +136,8 @@ def _as_json(outcome: _Outcome) -> str:
 
 
 def _draw(outcome: _Outcome, responses: Responses, path: Path) -> None:
-    from pdle.cli import (
-        plots,
-        reduction_plot,
-    )  # Matplotlib is slow to import, and one rank needs it
+    # Matplotlib is slow to import, and one rank needs it.
+    from pdle.cli import plots, reduction_plot
 
     picture = reduction_plot.figure(outcome.reduced, responses)
     plots.save(plots.finished(picture, outcome.title, outcome.warning), path)

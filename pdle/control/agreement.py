@@ -11,8 +11,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from pdle.control.system import Projected
-from pdle.dense.arrays import Matrix, adjoint, frobenius, largest, ratio
-from pdle.dense.doubling import MOST_LEVELS, Exponential, norm_bound
+from pdle.dense.arrays import Matrix, adjoint, frobenius, largest, norm_bound, ratio
+from pdle.dense.doubling import MOST_LEVELS, Exponential
 
 STEPS = 8
 """The samples between a time and its double."""

@@ -1,12 +1,11 @@
 """The checks of what reduction and steering are given."""
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from pdle.dense.arrays import as_real
+from pdle.dense.arguments import as_real, is_whole
 from pdle.equations.model import Model
 from pdle.equations.settings import checked_tolerance
 from pdle.errors import InputError
@@ -54,6 +53,6 @@ def check_size(order: Any, cutoff: Any, n: int, comm: MPI.Intracomm) -> None:
             )
         if cutoff is not None:
             checked_tolerance(cutoff, "cutoff")
-        elif isinstance(order, bool) or not isinstance(order, Integral) or not 0 < int(order) <= n:
+        elif not is_whole(order, 1, n):
             raise InputError(f"order must be a whole number from 1 to {n}, not {order!r}")
     require_same(comm, "order or cutoff", (order and int(order), cutoff and float(cutoff)))

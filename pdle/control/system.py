@@ -1,12 +1,11 @@
 """The small system whose Gramian is a model's."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from pdle.control.motion import require_finite
-from pdle.dense.arrays import Matrix, largest
+from pdle.dense.arrays import Matrix, binary_unit, largest
 from pdle.dense.doubling import Doubling
 from pdle.dense.gramian import gramian_factor
 from pdle.dense.hammarling import lyapunov_factor
@@ -62,7 +61,7 @@ def project(pencil: Pencil, B: Matrix, T: float, tol: float, aim: float) -> Proj
 
 def in_own_unit(B: Matrix, layout: Layout) -> tuple[Matrix, float]:
     """Return B / c and a power of two c, so that BBᴴ stays within double precision. Collective."""
-    unit = math.ldexp(0.5, math.frexp(layout.max(largest(B)))[1])
+    unit = binary_unit(layout.max(largest(B)))
     return B / unit, unit
 
 

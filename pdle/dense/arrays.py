@@ -1,7 +1,7 @@
 """The names and norms that all small-matrix code shares."""
 
+import math
 from collections.abc import Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,6 @@ Product = tuple[Matrix | None, Matrix, Matrix | None]
 """(L, Y, R) stands for L Y Rᴴ, and None for the identity."""
 
 EPS = float(np.finfo(float).eps)
-
-
-def as_real(value: Any) -> float:
-    """Return a real number as a float, and anything else as NaN, which fails every range check."""
-    try:
-        return float(value) if isinstance(value, Real) else np.nan
-    except OverflowError:
-        return np.nan
 
 
 def adjoint(X: Matrix) -> Matrix:
@@ -49,6 +41,16 @@ def frobenius(X: Matrix) -> float:
     """Return the Frobenius norm, also where its square would overflow or underflow."""
     unit = largest(X)
     return unit * float(np.linalg.norm(np.abs(X) / unit)) if 0 < unit < np.inf else unit
+
+
+def norm_bound(F: Matrix) -> float:
+    """Return a bound on the 2-norm."""
+    return float(max(np.abs(F).sum(axis).max(initial=0) for axis in (0, 1)))
+
+
+def binary_unit(size: float) -> float:
+    """Return a power of two near a size. Dividing by it rounds nothing."""
+    return math.ldexp(0.5, math.frexp(size)[1])
 
 
 def lengths(X: Matrix, axis: int = 0) -> Vector:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdle.dense.arrays import Matrix, Vector, adjoint, hermitian_part, largest
+from pdle.dense.arrays import Matrix, Vector, adjoint, hermitian_part, largest, norm_bound
 
 MOST_LEVELS = 200
 """A mode that has not decayed after 2²⁰⁰ of the fastest time scale is taken not to decay."""
@@ -153,11 +153,6 @@ class Doubling:
         """Return h (A Y + Y B)."""
         AY = (h * self.A) @ Y
         return AY + (adjoint(AY) if self.B is None else Y @ (h * self.B))
-
-
-def norm_bound(F: Matrix) -> float:
-    """Return a bound on the 2-norm."""
-    return float(max(np.abs(F).sum(axis).max(initial=0) for axis in (0, 1)))
 
 
 def _powers(norm: float) -> range:

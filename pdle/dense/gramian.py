@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from pdle.dense.arrays import Matrix, adjoint
-from pdle.dense.doubling import MOST_LEVELS, Exponential, norm_bound
+from pdle.dense.arrays import Matrix, adjoint, norm_bound
+from pdle.dense.doubling import MOST_LEVELS, Exponential
 from pdle.dense.series import terms_of_exp
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)

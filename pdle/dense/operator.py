@@ -4,14 +4,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from pdle.dense.arrays import Matrix, adjoint, as_real, largest
+from pdle.dense.arguments import checked_array, checked_finite, checked_square, checked_time
+from pdle.dense.arrays import Matrix, adjoint, largest
 from pdle.dense.eigenbasis import Eigenbasis, trusted_eigenvalues
 from pdle.dense.schur import SchurOperator
 from pdle.errors import InputError
-
-MOST_ROWS = 10_000
 
 
 class SylvesterOperator:
@@ -87,7 +85,7 @@ class SylvesterOperator:
         return SchurOperator(self._A, self._B)
 
     def _operand(self, X: Any, name: str = "X") -> Matrix:
-        X = _array(X, name)
+        X = checked_array(X, name)
         if X.ndim == 1 and 1 in self._shape and X.size == max(self._shape):
             return X.reshape(self._shape)
         if X.shape != self._shape:
@@ -100,44 +98,3 @@ class SylvesterOperator:
     def _real_like(self, result: Any, *operands: Matrix) -> Any:
         """Return the real part of a result if all that it was made from is real."""
         return result if any(map(np.iscomplexobj, (self._A, self._B, *operands))) else result.real
-
-
-def _array(value: Any, name: str) -> Matrix:
-    """Return a copy of `value` as finite doubles."""
-    if max(getattr(value, "shape", ()), default=0) > MOST_ROWS:
-        raise InputError(
-            f"{name} has the shape {value.shape}, and SylvesterOperator holds whole matrices of at "
-            f"most {MOST_ROWS} rows; for a large equation use solve or solve_algebraic"
-        )
-    try:
-        array = value.toarray() if sp.issparse(value) else np.asarray(value)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} is not a matrix, for its rows differ in length") from error
-    if array.dtype.kind not in "biufc" or np.ma.is_masked(value):
-        raise InputError(f"{name} must be a NumPy array or a SciPy sparse matrix, full of numbers")
-    if not np.isfinite(array).all():
-        raise InputError(f"{name} holds NaN or infinity; check how it was assembled or read")
-    return array.astype(complex if array.dtype.kind == "c" else float)
-
-
-def checked_time(t: Any, name: str, example: str = "") -> float:
-    """Return one finite time."""
-    t = t[()] if isinstance(t, np.ndarray) else t
-    if not np.isfinite(as_real(t)):
-        raise InputError(f"{name} must be one finite real number{example}, not {t!r}")
-    return float(t)
-
-
-def checked_square(value: Any, name: str) -> Matrix:
-    """Return a copy of a square matrix, as finite doubles."""
-    A = _array(value, name)
-    if A.ndim != 2 or A.shape[0] != A.shape[1] or not A.size:
-        raise InputError(f"{name} must be a square matrix, but it has the shape {A.shape}")
-    return A
-
-
-def checked_finite(Y: Matrix, what: str, remedy: str) -> Matrix:
-    """Return a result, unless it has overflowed."""
-    if not np.isfinite(Y).all():
-        raise InputError(f"{what} overflows double precision; {remedy}")
-    return Y

@@ -14,7 +14,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdle.dense.arrays import EPS, Matrix, adjoint, estimate_norm, frobenius, hermitian_part
+from pdle.dense.arrays import (
+    EPS,
+    Matrix,
+    adjoint,
+    estimate_norm,
+    frobenius,
+    hermitian_part,
+    norm_bound,
+)
 from pdle.dense.collocation import Sampler, Step, hazards, sandwich, step
 
 MOST_PANELS = 10_000
@@ -229,4 +237,4 @@ def _unseen(Psi: tuple[Matrix, ...], part: Step) -> float:
 
 def _norm(P: Matrix) -> float:
     """Return a bound of the 2-norm that is sharp for the identity."""
-    return min(frobenius(P), float(max(np.abs(P).sum(axis).max(initial=0) for axis in (0, 1))))
+    return min(frobenius(P), norm_bound(P))

@@ -7,7 +7,16 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from pdle.dense.arrays import Matrix, Vector, adjoint, frobenius, hermitian_part, largest, ratio
+from pdle.dense.arrays import (
+    Matrix,
+    Vector,
+    adjoint,
+    binary_unit,
+    frobenius,
+    hermitian_part,
+    largest,
+    ratio,
+)
 from pdle.dense.doubling import Exponential
 from pdle.dense.rounding import jitter
 from pdle.dense.series import terms_of_exp
@@ -39,7 +48,7 @@ def triangular_schur(T: Matrix, Q: Matrix) -> tuple[Matrix, Matrix]:
     if not T.diagonal(-1).any():
         return T, Q
     # SciPy squares the entries, and its rotations are zero or NaN if that leaves the range.
-    unit = math.ldexp(0.5, math.frexp(largest(T))[1])
+    unit = binary_unit(largest(T))
     T, Q = scipy.linalg.rsf2csf(T / unit, Q, check_finite=False)
     return T * unit, Q
 

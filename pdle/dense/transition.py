@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from pdle.dense.arguments import checked_finite, checked_square, checked_time
 from pdle.dense.arrays import Matrix, frobenius
 from pdle.dense.collocation import Instant
 from pdle.dense.doubling import Doubling
-from pdle.dense.operator import checked_finite, checked_square, checked_time
 from pdle.dense.panels import MOST_PANELS, Crossing, Leg, stages_for
 from pdle.errors import ConvergenceError, InputError
 

@@ -8,7 +8,8 @@ from typing import Any, Generic, TypeVar
 from mpi4py import MPI
 from scipy.sparse.linalg import LinearOperator
 
-from pdle.equations.equation import Side, checked_instant
+from pdle.equations.equation import checked_instant
+from pdle.equations.side import Side
 from pdle.errors import InputError
 from pdle.parallel import inputs
 from pdle.parallel.collective import require_same, together

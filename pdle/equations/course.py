@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 from pdle.dense.arrays import Vector
 from pdle.equations.coefficients import Varying
-from pdle.equations.equation import Changes, Equation, Side, nonzero_rows
+from pdle.equations.equation import Changes, Equation, nonzero_rows
+from pdle.equations.side import Side
 from pdle.errors import InputError
 from pdle.parallel.block import Block
 from pdle.parallel.layout import Layout

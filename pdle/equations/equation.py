@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -10,75 +9,20 @@ import numpy as np
 from mpi4py import MPI
 from scipy.linalg import block_diag
 
-from pdle.dense.arrays import Vector, as_real, largest, ratio
-from pdle.equations.terms import Named, diagonal_form, general_term
+from pdle.dense.arguments import as_real
+from pdle.dense.arrays import Vector, largest, ratio
+from pdle.equations.side import Side
+from pdle.equations.terms import diagonal_form, general_term
 from pdle.errors import InputError
 from pdle.parallel import inputs
 from pdle.parallel.block import Basis
 from pdle.parallel.collective import require_same
-from pdle.parallel.layout import Layout
 from pdle.parallel.lowrank import LowRank
-from pdle.parallel.matrixfree import Square
 from pdle.parallel.pencil import Pencil
-from pdle.parallel.sparse import Sparse
 from pdle.parallel.startup import one_thread
 from pdle.parallel.tracker import Tracker
 
 WIDEST_EXPONENT = 307
-
-
-@dataclass(frozen=True, eq=False)
-class Side:
-    """The matrices of M x' = A x that act on one side of X, and what messages call them."""
-
-    A: Square
-    M: Square
-    names: tuple[str, str] = ("A", "M")
-
-    @classmethod
-    def of(cls, A: Any, M: Any, comm: MPI.Intracomm, names: tuple[str, str] = ("A", "M")) -> "Side":
-        """Check and distribute a user's matrices, where M = None is the identity. Collective."""
-        A = inputs.square(A, names[0], comm, None)
-        if M is None:
-            return cls(A, Sparse.identity(A.layout), names)
-        return cls(A, inputs.square(M, names[1], comm, (names[0], A.layout)), names)
-
-    @property
-    def layout(self) -> Layout:
-        """How the rows are shared out."""
-        return self.A.layout
-
-    @property
-    def named(self) -> Named:
-        """The layout, with the name of the matrix that it comes from."""
-        return self.names[0], self.layout
-
-    def adjoint(self) -> "Side":
-        """Return (Aᴴ, Mᴴ). Collective."""
-        return Side(self.A.H, self.M.H, self.names)
-
-    @property
-    def lone_rows(self) -> Vector:
-        """Which local rows have a diagonal entry in A or M, and no other. Collective."""
-        (lone_a, a), (lone_m, m) = self.A.lone_rows(), self.M.lone_rows()
-        return lone_a & lone_m & (a | m)
-
-    def with_rows_fixed(self, loaded: Vector) -> "Side":
-        """Return the side with its Dirichlet rows cut loose and made stable. Collective.
-
-        Such a row has at most a diagonal entry in A and M, and is not among the `loaded` ones.
-        Its unknown stays zero, so neither its eigenvalue nor its column matters. Clearing the
-        column gives back the symmetry that the host's assembly broke.
-        """
-        layout, A, M = self.layout, self.A, self.M
-        fixed = self.lone_rows & ~loaded
-        if layout.all(not fixed.any()):
-            return self
-        free = ~fixed & (M.row_sums > 0)
-        mass = 1.0 if M.is_identity else layout.max(M.row_sums[free].max(initial=0)) or 1.0
-        rate = layout.max((A.row_sums[free] / M.row_sums[free]).max(initial=0)) or 1.0
-        M = M if M.is_identity else M.decoupled(fixed, mass)
-        return Side(A.decoupled(fixed, -rate * mass), M, self.names)
 
 
 class Changes(Protocol):

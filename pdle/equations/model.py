@@ -6,8 +6,8 @@ import numpy as np
 
 from pdle.dense.arrays import Matrix, Vector
 from pdle.equations.coefficients import is_function
-from pdle.equations.equation import Side
 from pdle.equations.lyapunov import Lyapunov
+from pdle.equations.side import Side
 from pdle.equations.systems import matrices_of
 from pdle.errors import InputError
 from pdle.parallel import inputs

@@ -6,7 +6,8 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from pdle.dense.arrays import Vector, as_real
+from pdle.dense.arguments import as_real
+from pdle.dense.arrays import Vector
 from pdle.equations.equation import Equation
 from pdle.errors import InputError
 

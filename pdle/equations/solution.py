@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pdle.dense.accuracy import Accuracy
-from pdle.dense.arrays import Matrix, Vector, as_real, estimate_norm
+from pdle.dense.arguments import as_real
+from pdle.dense.arrays import Matrix, Vector, estimate_norm
 from pdle.dense.flow import Flow
 from pdle.errors import ConvergenceError, InputError
 from pdle.parallel.block import Basis

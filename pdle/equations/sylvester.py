@@ -4,7 +4,8 @@ from typing import Any
 
 from pdle.equations.coefficients import Coefficients
 from pdle.equations.course import Course
-from pdle.equations.equation import Equation, Side
+from pdle.equations.equation import Equation
+from pdle.equations.side import Side
 from pdle.equations.terms import general_term
 from pdle.parallel.startup import one_thread
 

@@ -8,12 +8,12 @@ in time and costs as much as a few steps; otherwise it is a run to another toler
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import ClassVar
 
 import numpy as np
 
-from pdle.dense.arrays import EPS, Vector, as_real, estimate_norm, ratio
+from pdle.dense.arguments import as_real, is_whole
+from pdle.dense.arrays import EPS, Vector, estimate_norm, ratio
 from pdle.equations.solution import Trajectory
 from pdle.errors import ConvergenceError, InputError
 from pdle.methods.galerkin import Galerkin
@@ -53,7 +53,7 @@ class BDF:
 
     def __post_init__(self) -> None:
         order, step = self.order, self.step
-        if order is not None and not (_is_whole(order) and 1 <= order <= HIGHEST_ORDER):
+        if order is not None and not is_whole(order, 1, HIGHEST_ORDER):
             raise InputError(
                 f"order must be a whole number from 1 to {HIGHEST_ORDER}, beyond which BDF is not "
                 f"stable, or None to adapt it; it is {order!r}"
@@ -174,7 +174,3 @@ def _compare(task: Task, result: Trajectory, other: Trajectory) -> tuple[Vector,
     with task.tracker.phase("error estimate"):
         R = Basis(np.hstack([result.left.local, other.left.local]), layout).triangle
         return decide(layout.comm, measure)
-
-
-def _is_whole(value: object) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool)

@@ -10,7 +10,8 @@ from pdle.algebraic.convergence import converge
 from pdle.algebraic.projection import Projection
 from pdle.algebraic.solve import DEFAULT_TOLERANCE, AlgebraicMethod, algebraic_method
 from pdle.algebraic.stability import known_growth
-from pdle.dense.arrays import Vector, as_real
+from pdle.dense.arguments import as_real
+from pdle.dense.arrays import Vector
 from pdle.dense.flow import Samples
 from pdle.equations.solution import Trajectory
 from pdle.errors import ConvergenceError, InputError

@@ -14,6 +14,7 @@ from pdle.dense.equation import DenseEquation, DenseSolution, Recall
 from pdle.dense.rounding import Jitter
 from pdle.equations.solution import Trajectory
 from pdle.methods.task import Task
+from pdle.methods.varying.whole import solve_whole_varying
 from pdle.methods.whole import gathered, require_small, solve_whole
 from pdle.parallel.collective import decide
 
@@ -28,9 +29,12 @@ class Dense:
     name: ClassVar[str] = "dense"
 
     def _solve(self, task: Task) -> Trajectory:
-        require_small(task, self.name)
+        equation = task.equation
         # With a semidefinite source the promise is against ‖X(t)‖ alone, however large X0 is.
-        floor = 0.0 if task.equation.source_is_semidefinite else task.equation.start.norm()
+        floor = 0.0 if equation.source_is_semidefinite else equation.start.norm()
+        if equation.varies:
+            return solve_whole_varying(task, floor)
+        require_small(task, self.name)
         return solve_dense(task, floor)
 
 

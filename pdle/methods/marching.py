@@ -4,14 +4,13 @@ Variant 0 of a march gives the result. The others solve the same equation with o
 errors, so that their distance from it measures these. `lost` bounds what that could not show.
 """
 
-import math
 from contextlib import ExitStack
 from functools import partial
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, frobenius, largest
+from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, binary_unit, frobenius, largest
 from pdle.dense.rounding import jitter
 from pdle.dense.series import gauss_rule, growth, terms_of_exp
 from pdle.methods.task import Task
@@ -75,7 +74,7 @@ class WholeMarch:
 
     def _series(self, X: Matrix, h: float, terms: int) -> Matrix:
         # Time is counted in a power of two near h: h X may leave double precision where X does not.
-        unit = math.ldexp(0.5, math.frexp(h)[1])
+        unit = binary_unit(h)
         h /= unit
         S = partial(_operator, unit * self._A, None if self._B is None else unit * self._B)
         change = slope = h * (S(X) + unit * self._C)

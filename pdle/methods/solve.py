@@ -1,7 +1,6 @@
 """`solve`, and its choice of method."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,7 +29,6 @@ from pdle.methods.split import Split
 from pdle.methods.task import Task
 from pdle.methods.taylor import Taylor
 from pdle.methods.varying.default import PROJECTION, Solver, varying_candidates
-from pdle.methods.varying.whole import solve_whole_varying
 from pdle.parallel.collective import require_same, together
 from pdle.parallel.startup import one_thread
 from pdle.parallel.tracker import Monitor, Store, Tracker
@@ -144,9 +142,6 @@ def _candidates(settings: Method | None, task: Task) -> list[tuple[str, Solver]]
         return [(name, _constant)]
     if settings is None:
         return varying_candidates(task) if equation.varies else [(name, solve_fastest)]
-    if equation.varies and isinstance(settings, Dense):
-        floor = 0.0 if equation.source_is_semidefinite else equation.start.norm()
-        return [(name, partial(solve_whole_varying, floor=floor))]
     return [(name, settings._solve)]
 
 

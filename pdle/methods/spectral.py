@@ -11,8 +11,7 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from scipy.linalg import matrix_balance
 
-from pdle.algebraic.stability import no_steady_state
-from pdle.dense.arrays import EPS, Matrix, Vector, largest
+from pdle.dense.arrays import EPS, Matrix, Vector
 from pdle.dense.eigen import Modes, by_modes, lapack_modes
 from pdle.dense.equation import DenseEquation, DenseSide, DenseSolution, Recall
 from pdle.dense.modal import Modal
@@ -20,7 +19,13 @@ from pdle.dense.rounding import Jitter
 from pdle.equations.solution import Trajectory
 from pdle.errors import InputError
 from pdle.methods.task import Task
-from pdle.methods.whole import MOST_UNKNOWNS, gathered, require_small, solve_whole
+from pdle.methods.whole import (
+    MOST_UNKNOWNS,
+    gathered,
+    require_small,
+    require_steady_state,
+    solve_whole,
+)
 from pdle.parallel.factorization import petsc_matrix
 from pdle.parallel.layout import Layout
 from pdle.parallel.sparse import Sparse
@@ -56,8 +61,9 @@ class Spectral:
                 return modes
 
             solution = by_modes(equation, shake, eigensolver)
-            if shake is None and task.times[-1] == np.inf:
-                _require_stable(solution.flow, task)
+            if shake is None:
+                assert isinstance(solution.flow, Modal)
+                require_steady_state(task, solution.flow.alpha, solution.flow.beta)
             return solution
 
         floor = task.equation.start.norm()
@@ -76,13 +82,6 @@ def _require_conditioning(conditions: list[float], tol: float) -> None:
             f"{max(conditions):.1e}, too near a defective matrix for tol = {tol:.1e}; "
             'method="dense" and method="galerkin" need no eigenvectors'
         )
-
-
-def _require_stable(flow: object, task: Task) -> None:
-    assert isinstance(flow, Modal)
-    rate = sum(values.real.max() + 16 * EPS * largest(values) for values in (flow.alpha, flow.beta))
-    if rate >= 0:
-        raise no_steady_state(rate, task.equation.is_lyapunov)
 
 
 def _slepc_modes(side: DenseSide, prefix: str) -> Modes:

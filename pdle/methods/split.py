@@ -7,15 +7,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from pdle.algebraic.stability import no_steady_state
-from pdle.dense.arrays import EPS, Matrix, adjoint, largest
+from pdle.dense.arrays import EPS, Matrix, adjoint
 from pdle.dense.equation import DenseEquation, DenseSolution, Recall
 from pdle.dense.rounding import Jitter
 from pdle.dense.schur import SchurOperator
 from pdle.equations.solution import Trajectory
 from pdle.errors import InputError
 from pdle.methods.task import Task
-from pdle.methods.whole import gathered, require_small, solve_whole
+from pdle.methods.whole import gathered, require_small, require_steady_state, solve_whole
 from pdle.parallel.collective import decide, together
 from pdle.parallel.memory import require_memory
 
@@ -50,9 +49,8 @@ def _by_splitting(
 ) -> DenseSolution:
     A, B, C, D = equation.standard()
     S, twin = SchurOperator(A, B), shake is not None
-    rate = sum(values.real.max() + 16 * EPS * largest(values) for values in (S.alpha, S.beta))
-    if not twin and task.times[-1] == np.inf and rate >= 0:
-        raise no_steady_state(rate, task.equation.is_lyapunov)
+    if not twin:
+        require_steady_state(task, S.alpha, S.beta)
     # A twin refines less, and so differs if the refinement does not settle.
     steady = S.inverse(-C, refinements=1 if twin else 2) if C.any() else C
     if not twin and not np.isfinite(steady).all():

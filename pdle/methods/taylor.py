@@ -7,11 +7,11 @@ with them. So the reach is what `tol` can afford, and twins of the run show whet
 import math
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import ClassVar
 
 import numpy as np
 
+from pdle.dense.arguments import is_whole
 from pdle.dense.arrays import EPS, ratio
 from pdle.dense.series import terms_needed
 from pdle.equations.solution import Trajectory
@@ -50,8 +50,7 @@ class Taylor:
     terms: int | None = None
 
     def __post_init__(self) -> None:
-        whole = isinstance(self.terms, Integral) and not isinstance(self.terms, bool)
-        if self.terms is not None and not (whole and 1 <= self.terms <= MOST_TERMS):
+        if self.terms is not None and not is_whole(self.terms, 1, MOST_TERMS):
             raise InputError(
                 f"terms must be a whole number from 1 to {MOST_TERMS}, or None to work to tol; "
                 f"it is {self.terms!r}"

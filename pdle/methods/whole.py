@@ -5,7 +5,8 @@ from typing import cast
 
 import numpy as np
 
-from pdle.dense.arrays import Matrix
+from pdle.algebraic.stability import no_steady_state
+from pdle.dense.arrays import EPS, Matrix, Vector, largest
 from pdle.dense.equation import DenseEquation, DenseSide, Formula, Recall, Term, verified
 from pdle.dense.flow import Flow
 from pdle.dense.sampling import sampled
@@ -31,6 +32,13 @@ def require_small(task: Task, method: str, most: int = MOST_UNKNOWNS) -> None:
             f"{method} takes at most {most} unknowns, and {n} would need about "
             f'{gigabytes(16 * 8 * n**2)} of memory; method="galerkin" has no such limit'
         )
+
+
+def require_steady_state(task: Task, alpha: Vector, beta: Vector) -> None:
+    """Refuse an infinite time unless the eigenvalues of the two sides make X decay. For rank 0."""
+    rate = sum(values.real.max() + 16 * EPS * largest(values) for values in (alpha, beta))
+    if task.times[-1] == np.inf and rate >= 0:
+        raise no_steady_state(rate, task.equation.is_lyapunov)
 
 
 def gathered(task: Task) -> DenseEquation:

@@ -161,7 +161,7 @@ class Factorization:
 def petsc_matrix(K: Sparse) -> Any:
     """Return K as a new AIJ `Mat`, with every diagonal entry stored. Collective."""
     layout, rows = K.layout, K.rows
-    if not rows.diagonal(layout.mine.start).all():
+    if not K.main_diagonal.all():
         entries, mine = rows.tocoo(), np.arange(layout.count)
         where = (np.r_[entries.row, mine], np.r_[entries.col, mine + layout.mine.start])
         rows = sp.csr_array((np.r_[entries.data, 0.0 * mine], where), shape=rows.shape)

@@ -12,7 +12,7 @@ from pdle.errors import InputError
 from pdle.parallel import inputs
 from pdle.parallel.block import Basis, Block
 from pdle.parallel.collective import decide, require_same, together
-from pdle.parallel.hermitian import eigenpairs, factor_of, samples_of, with_one_factor
+from pdle.parallel.hermitian import eigenpairs, factor_of, samples_of
 from pdle.parallel.layout import Layout
 from pdle.parallel.memory import require_memory
 from pdle.parallel.startup import one_thread
@@ -240,10 +240,6 @@ class LowRank:
     def _require_square(self, what: str) -> None:
         if self.shape[0] != self.shape[1]:
             raise InputError(f"{what} needs a square matrix, and X is {inputs.size(self.shape)}")
-
-    def _with_one_factor(self, user: str, name: str) -> "LowRank":
-        """Return this Hermitian matrix with `right` the same as `left`, or refuse it."""
-        return with_one_factor(self, user, name)
 
 
 def _basis(value: Any, name: str, comm: Any) -> Basis:

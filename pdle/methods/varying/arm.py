@@ -6,7 +6,7 @@ import numpy as np
 
 from pdle.algebraic.space import Space
 from pdle.dense.arrays import Matrix, Vector, frobenius
-from pdle.equations.equation import Side
+from pdle.equations.side import Side
 from pdle.methods.varying.family import Family, Span
 from pdle.methods.varying.instants import SmallSide
 from pdle.parallel.block import qr
