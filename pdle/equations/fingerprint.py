@@ -3,6 +3,9 @@
 A checksum would not do, for a host code that assembles on another number of ranks rounds its
 matrices differently. So each matrix is multiplied by random vectors, and the rows of the product,
 each on its own scale, are summed with random weights. A change in any row shows in the sums.
+
+A term has two such scales, and either may show it to be the same. That of its factors covers the
+rounding errors of rows that cancel. That of the product does not depend on the choice of factors.
 """
 
 from typing import Any
@@ -20,29 +23,35 @@ _ROUNDING = 1e-13
 _FRACTIONS = np.arange(1, 8) * (np.sqrt(5) - 1) / 2 % 1
 
 
-def fingerprint(equation: Equation, times: Vector) -> Vector:
-    """Return some numbers that stand for an equation, as it is up to the last of the `times`."""
+def fingerprint(equation: Equation, times: Vector) -> Matrix:
+    """Return two rows of numbers that stand for an equation, up to the last of the `times`."""
     if equation.course is None:
         return _constant(equation)
     horizon = times[np.isfinite(times)].max(initial=equation.t0) - equation.t0
     instants = equation.t0 + horizon * np.array([0, *_FRACTIONS, 1])
     free = list(equation.course.free)
     try:
-        return np.concatenate([_constant(equation.at(t)) for t in instants.tolist()])
+        return np.hstack([_constant(equation.at(t)) for t in instants.tolist()])
     finally:
         equation.course.free = free  # a look ahead must not release Dirichlet rows early
 
 
-def agree(first: Any, second: Vector) -> bool:
-    """Tell whether two fingerprints differ by rounding at most. Not collective."""
-    return np.shape(first) == second.shape and bool(np.abs(first - second).max() <= _ROUNDING)
+def agree(saved: Any, own: Matrix) -> bool:
+    """Tell whether two fingerprints differ by rounding at most. Not collective.
+
+    A checkpoint of version 1 has `saved` the first row alone.
+    """
+    own = own if np.ndim(saved) == 2 else own[0]
+    if np.shape(saved) != own.shape:
+        return False
+    return bool(np.atleast_2d(np.abs(saved - own) <= _ROUNDING).any(axis=0).all())
 
 
-def _constant(equation: Equation) -> Vector:
+def _constant(equation: Equation) -> Matrix:
     sides = dict.fromkeys([equation.left, equation.right])
     sums = [_of_operator(K, side.layout) for side in sides for K in (side.A, side.M)]
-    sums += [_of_term(X) for X in (equation.source, equation.initial)]
-    return np.concatenate([equation.shape, *sums])
+    terms = zip(_of_term(equation.source), _of_term(equation.initial), strict=True)
+    return np.array([np.concatenate([equation.shape, *sums, *both]) for both in terms])
 
 
 def _of_operator(K: Any, layout: Layout) -> Vector:
@@ -50,12 +59,12 @@ def _of_operator(K: Any, layout: Layout) -> Vector:
     return _sums(product, np.abs(product).max(axis=1), layout)
 
 
-def _of_term(X: LowRank) -> Vector:
+def _of_term(X: LowRank) -> list[Vector]:
     right = X.right.layout
     small = X.core @ right.inner(X.right.local, right.random(_PROBES, seed=1))
-    # This bounds a row with its rounding errors, also where its terms cancel.
-    scales = np.abs(X.left.local).max(axis=1, initial=0) * np.abs(small).max(initial=0)
-    return _sums(X.left.local @ small, scales, X.layout)
+    product = X.left.local @ small
+    bounds = np.abs(X.left.local).max(axis=1, initial=0) * np.abs(small).max(initial=0)
+    return [_sums(product, scales, X.layout) for scales in (bounds, np.abs(product).max(axis=1))]
 
 
 def _sums(product: Matrix, scales: Vector, layout: Layout) -> Vector:

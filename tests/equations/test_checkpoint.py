@@ -140,6 +140,17 @@ def test_rounding_in_the_assembly_is_not_another_problem(saved):
     assert Checkpoint(saved, 0, pdle.Lyapunov(**data), SUMMARY).resumes
 
 
+def test_a_source_with_sampled_factors_is_the_same_on_other_ranks(path, comm, monkeypatch):
+    monkeypatch.setattr("pdle.equations.factoring.MOST_RANK", 90)
+    x = np.linspace(0, 1, 200)
+    A, Q = -np.eye(200), np.exp(-20 * (x[:, None] - x) ** 2)
+    Checkpoint(path, 0, pdle.Lyapunov(A, Q=Q), SUMMARY).offer("march", dict)
+    for same in (Q, np.nextafter(Q, 0)):
+        assert Checkpoint(path, 0, pdle.Lyapunov(A, Q=same, comm=MPI.COMM_SELF), SUMMARY).resumes
+    with pytest.raises(pdle.InputError, match="another problem"):
+        Checkpoint(path, 0, pdle.Lyapunov(A, Q=Q * (1 + 1e-9)), SUMMARY)
+
+
 def test_a_varying_equation_is_compared_after_its_start(path, comm):
     def varying(rate):
         return pdle.Lyapunov(lambda t: -(2 + np.sin(rate * np.pi * t)) * np.eye(N), B=np.ones(N))
