@@ -49,7 +49,7 @@ def _project(
 ) -> LowRank:
     """Return X∞ with a residual of about `tol`, or with the least that can be had. Collective."""
     projection = Projection(equation, pencils, np.array([np.inf]), stage="algebraic")
-    projection.resume()
+    is_saved = projection.resume()
     history = projection.history
     del history[-1:]  # that step is measured again
     for _ in sweeps(projection):
@@ -60,7 +60,9 @@ def _project(
             break
         if residual <= floor and is_stagnant(history):
             break
-        projection.offer()
+        if not is_saved:  # a run that stopped here again would have gained nothing
+            projection.offer()
+        is_saved = False
     if residual > tol / 2:
         projection.polish()
         projection.reduce()

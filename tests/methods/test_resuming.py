@@ -115,6 +115,15 @@ def test_a_killed_run_goes_on_where_it_was(comm, shared_tmp, name, method, stage
     interrupt(comm, shared_tmp / "state.h5", make, method, TIMES, exact, stage, spare)
 
 
+@pytest.mark.parametrize("algebraic", ["rational", "extended"])
+def test_runs_that_each_stop_at_once_come_to_an_end(shared_tmp, algebraic):
+    make, (exact,) = gallery("heat1d:12", [inf])
+    method, path = pdle.Columnwise(algebraic=algebraic), shared_tmp / "state.h5"
+    runs = (run(make, method, [inf], None, path, life=0)[1] for _ in range(60))
+    (X,) = next(filter(None, runs))
+    assert np.linalg.norm(X - exact, 2) <= TOL * np.linalg.norm(exact, 2)
+
+
 def test_an_iterative_run_goes_on_within_a_sweep(comm, shared_tmp):
     make, exact = gallery("heat3d:7", TIMES)
     with default_options("pdle_", {"solver": "iterative"}):
