@@ -5,6 +5,7 @@ reads the whole, and deals it out.
 """
 
 import os
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -62,8 +63,21 @@ def read_wide(comm: MPI.Intracomm, found: Found | None, square: tuple[int, ...])
 def _readable_in_parts(comm: MPI.Intracomm, found: Found | None) -> Found | None:
     """Return the variable on every rank, if each can read its part."""
     found = comm.bcast(found if found and found.variable.rows else None)
-    seen = found is not None and os.access(found.path, os.R_OK)
-    return found if comm.allreduce(seen, op=MPI.LAND) else None
+    if found is None:
+        return None
+    # On a node's own disk, or in another folder, the name may be that of an older file.
+    seen = set(comm.allgather(_identity(found.path)))
+    return found if len(seen) == 1 and None not in seen else None
+
+
+def _identity(path: Path) -> tuple[int, ...] | None:
+    """Return what is the same for one readable file on all machines. Not collective."""
+    try:
+        with path.open("rb") as file:
+            status = os.fstat(file.fileno())
+    except OSError:
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns
 
 
 def _oriented(matrix: Any, flip: bool) -> Matrix:

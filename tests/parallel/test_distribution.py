@@ -5,6 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from mpi4py import MPI
 from oracles import TensorGrid
 from petsc4py import PETSc
 from samples import LAYOUTS, as_mat, as_vec, random
@@ -81,6 +82,14 @@ def test_a_file_that_only_rank_0_sees_is_dealt_out(comm, monkeypatch, shared_tmp
     A = random(0, 5, 5)
     save_petsc(shared_tmp / "A.bin", as_mat(A, comm), comm)
     monkeypatch.chdir(shared_tmp if comm.rank == 0 else shared_tmp.parent)
+    assert np.array_equal(assemble_model(None, {"A": "A.bin"}).A.whole().toarray(), A)
+
+
+def test_other_files_of_the_same_name_are_not_mixed_in(comm, monkeypatch, shared_tmp):
+    A, folder = random(0, 5, 5), shared_tmp / f"node{comm.rank}"
+    folder.mkdir()
+    save_petsc(folder / "A.bin", as_mat(A + comm.rank, MPI.COMM_SELF), MPI.COMM_SELF)
+    monkeypatch.chdir(folder)
     assert np.array_equal(assemble_model(None, {"A": "A.bin"}).A.whole().toarray(), A)
 
 
