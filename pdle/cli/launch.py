@@ -1,5 +1,6 @@
 """The process and its launcher, as far as they can be known and set up before MPI starts."""
 
+import atexit
 import io
 import os
 import signal
@@ -34,6 +35,8 @@ def listen_for_stop() -> Callable[[], bool]:
     received: list[int] = []
     signal.signal(signal.SIGUSR1, lambda number, _: received.append(number))
     signal.siginterrupt(signal.SIGUSR1, False)  # MPI's start-up does not expect to be interrupted
+    # Python drops its handlers before MPI shuts down, and the signal would then kill the rank.
+    atexit.register(signal.signal, signal.SIGUSR1, signal.SIG_IGN)
     return lambda: bool(received)
 
 

@@ -28,6 +28,19 @@ Tracker.offer = offer
 sys.exit(pdle.cli.main.main())
 """
 
+# The command, with a signal that comes after Python has dropped its handlers.
+SIGNALLED_LATE = """
+import signal, sys
+import pdle.cli.main
+
+class Late:
+    def __del__(self, send=signal.raise_signal, number=signal.SIGUSR1):
+        send(number)
+
+late = Late()
+sys.exit(pdle.cli.main.main())
+"""
+
 
 def test_help_needs_no_numerical_library(run):
     done = run(sys.executable, "-X", "importtime", *PDLE, "--help")
@@ -87,6 +100,12 @@ def test_sigusr1_stops_a_run_that_other_ranks_finish(run, launch, tmp_path):
     assert "resuming" in resumed.stderr and os.listdir(tmp_path) == ["r.h5"]
     X = pdle.solve(pdle.load_model("heat1d:8").controllability(), 0.1)(0.1)
     assert json.loads(resumed.stdout)["norm"] == pytest.approx([X.norm()], rel=1e-5)
+
+
+def test_sigusr1_does_not_kill_a_run_that_is_shutting_down(run, tmp_path):
+    line = "solve heat1d:4 --times 1 --checkpoint c"
+    done = run(sys.executable, "-c", SIGNALLED_LATE, *line.split(), cwd=tmp_path)
+    assert done.returncode == 0
 
 
 @pytest.mark.parametrize(("status", "requeued"), [(75, True), (0, False), (2, False)])
