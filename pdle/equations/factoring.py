@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from pdle.dense.arrays import EPS, Matrix, Vector, largest
+from pdle.dense.arrays import EPS, Matrix, Vector, hermitian_part, largest
 from pdle.errors import InputError
 from pdle.parallel.block import Basis, qr
 from pdle.parallel.collective import decide
@@ -80,7 +80,10 @@ def _factors(
         return S.layout.identity(), np.eye(p), SH.dense
     Q = _range(S, SH, name, min(MOST_RANK // 3, room))
     rest = SH.times(Q, S.layout)
-    return (Q, S.layout.inner(rest, Q), Q) if hermitian else (Q, np.eye(Q.shape[1]), rest)
+    if not hermitian:
+        return Q, np.eye(Q.shape[1]), rest
+    # The rounding errors of these long sums must not pass for a lack of symmetry.
+    return Q, hermitian_part(S.layout.inner(rest, Q)), Q
 
 
 def _range(S: Rectangular, SH: Rectangular, name: str, most: int) -> Matrix:

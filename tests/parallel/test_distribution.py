@@ -121,6 +121,13 @@ def test_a_term_given_by_its_entries_is_factored_in_place(comm, monkeypatch, for
     assert (errors <= 1e-12 * np.linalg.norm(X, axis=1)).all()
 
 
+def test_long_sums_do_not_make_a_hermitian_term_unsymmetric(comm):
+    n = 50_000
+    row = sp.csr_array((np.ones(n), np.arange(n), np.r_[0, np.full(n, n)]), shape=(n, n))
+    Q = pdle.Lyapunov(-sp.eye_array(n), Q=as_mat(row + row.T, comm)).source
+    assert Q.norm() == pytest.approx(1 + np.sqrt(n), rel=1e-11)
+
+
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("kind", ["aij", "dense"])
 def test_adjoints_of_distributed_matrices(comm, layout, kind):
