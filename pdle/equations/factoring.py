@@ -88,10 +88,10 @@ def _factors(
 
 def _range(S: Rectangular, SH: Rectangular, name: str, most: int) -> Matrix:
     """Return an orthonormal basis of the range of a large S, or refuse a rank past `most`."""
-    rows, columns, width = S.layout, SH.layout, 32
+    rows, columns, width, rng = S.layout, SH.layout, 32, np.random.default_rng(0)
     fullest = columns.max(largest(np.diff(SH.rows.indptr))) if sp.issparse(SH.rows) else rows.n
     while max(rows.n // fullest, width // 2) <= most:
-        Q, R = qr(S.times(columns.random(width, seed=0), columns), rows)
+        Q, R = qr(S.times(_drawn(rng, columns, width), columns), rows)
         U, values, _ = decide(rows.comm, np.linalg.svd, R, False)
         rank = int((values > 64 * EPS * values[0]).sum())
         if rank <= width - 10 or width >= min(S.shape):
@@ -102,6 +102,18 @@ def _range(S: Rectangular, SH: Rectangular, name: str, most: int) -> Matrix:
         f"{name} has a rank above {most}, which is too high to store at this size, as the "
         f"solution's would be; pass a low-rank approximation, {name}=LowRank(Z)"
     )
+
+
+def _drawn(rng: np.random.Generator, layout: Layout, width: int) -> Matrix:
+    """Return the local rows of the generator's next normal array. Not collective.
+
+    A checkpoint of version 1 knows a term only by the factors that these very numbers give.
+    """
+    local = np.zeros((0, width))
+    for rank, count in enumerate(np.diff(layout.offsets)):
+        part = rng.standard_normal((count, width))
+        local = part if rank == layout.comm.rank else local
+    return local
 
 
 def _placed(factor: Matrix, used: Vector, scales: Vector, layout: Layout) -> Basis:

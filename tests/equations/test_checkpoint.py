@@ -8,6 +8,7 @@ from mpi4py import MPI
 import pdle
 from pdle.equations import checkpoint
 from pdle.equations.checkpoint import Checkpoint, Stopped
+from pdle.equations.fingerprint import fingerprint
 from pdle.parallel.block import Block
 from pdle.parallel.layout import Layout
 
@@ -149,6 +150,13 @@ def test_a_source_with_sampled_factors_is_the_same_on_other_ranks(path, comm, mo
         assert Checkpoint(path, 0, pdle.Lyapunov(A, Q=same, comm=MPI.COMM_SELF), SUMMARY).resumes
     with pytest.raises(pdle.InputError, match="another problem"):
         Checkpoint(path, 0, pdle.Lyapunov(A, Q=Q * (1 + 1e-9)), SUMMARY)
+
+
+def test_version_1_knows_a_sampled_source_by_the_same_numbers():
+    n = 5000
+    row = sp.csr_array((np.cos(np.arange(n)), np.arange(n), np.r_[0, np.full(n, n)]), shape=(n, n))
+    own = fingerprint(pdle.Lyapunov(-sp.eye_array(n), Q=row + row.T), TIMES)
+    assert own[0, 28] == pytest.approx(0.011671120256162647, abs=1e-13)  # the sum of scales
 
 
 def test_a_varying_equation_is_compared_after_its_start(path, comm):
