@@ -5,6 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from mpi4py import MPI
 from oracles import TensorGrid
 from petsc4py import PETSc
 from samples import LAYOUTS, as_mat, as_vec, random
@@ -84,6 +85,14 @@ def test_a_file_that_only_rank_0_sees_is_dealt_out(comm, monkeypatch, shared_tmp
     assert np.array_equal(assemble_model(None, {"A": "A.bin"}).A.whole().toarray(), A)
 
 
+def test_other_files_of_the_same_name_are_not_mixed_in(comm, monkeypatch, shared_tmp):
+    A, folder = random(0, 5, 5), shared_tmp / f"node{comm.rank}"
+    folder.mkdir()
+    save_petsc(folder / "A.bin", as_mat(A + comm.rank, MPI.COMM_SELF), MPI.COMM_SELF)
+    monkeypatch.chdir(folder)
+    assert np.array_equal(assemble_model(None, {"A": "A.bin"}).A.whole().toarray(), A)
+
+
 def term(form):
     """Return a matrix of low rank with rows in very different units."""
     U, V = random(0, 600, 4) * np.geomspace(1e-9, 1e9, 600)[:, None], random(1, 700, 4)
@@ -110,6 +119,13 @@ def test_a_term_given_by_its_entries_is_factored_in_place(comm, monkeypatch, for
     assert len(found.core) <= 20
     errors = np.linalg.norm(found.dense() - X, axis=1)
     assert (errors <= 1e-12 * np.linalg.norm(X, axis=1)).all()
+
+
+def test_long_sums_do_not_make_a_hermitian_term_unsymmetric(comm):
+    n = 50_000
+    row = sp.csr_array((np.ones(n), np.arange(n), np.r_[0, np.full(n, n)]), shape=(n, n))
+    Q = pdle.Lyapunov(-sp.eye_array(n), Q=as_mat(row + row.T, comm)).source
+    assert Q.norm() == pytest.approx(1 + np.sqrt(n), rel=1e-11)
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
