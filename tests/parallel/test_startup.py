@@ -7,6 +7,8 @@ from textwrap import dedent
 import numpy as np
 import pytest
 
+from pdle.parallel.factorization import has_package
+
 pytestmark = pytest.mark.serial
 
 TESTS = Path(__file__).parents[1]
@@ -140,6 +142,8 @@ def test_a_result_outlives_the_hosts_communicator_and_matrices(host):
 
 
 def test_two_teams_of_two_ranks(host):
+    if not has_package("mumps"):
+        pytest.skip("a team of several ranks needs MUMPS")
     program = """
         for name in ("heat2d:15", "convection2d:15"):
             assert check(world, name).report.factorizations > 2
