@@ -62,7 +62,15 @@ def summarise(title: str, trials: list[Trial]) -> bool:
         spread = "least {:.2g}, 5% {:.2g}, median {:.2g}, 95% {:.2g}, most {:.2g}"
         spread = spread.format(*np.percentile(ratios, [0, 5, 50, 95, 100]))
         say(f"  estimate over true error         {spread} ({len(ratios)} errors over {NOISE:g})")
+    low = [
+        trial.problem.name for trial in answered if any(map(_is_low, trial.estimates, trial.errors))
+    ]
+    say(f"  estimates below the true error   {len(low)}", *low)
     return not misses and len(refused) <= MOST_REFUSED * len(fair)
+
+
+def _is_low(estimate: float, error: float) -> bool:
+    return error > max(estimate, NOISE)
 
 
 def main() -> int:

@@ -33,3 +33,13 @@ def test_the_references_for_structured_problems_agree_with_the_general_one():
             scale = max(norm(X), norm(general(0.0)) if t < math.inf else 0.0)
             allowed = 3e-14 * scale + 4 * norm(rounded(t) - X)
             assert norm(structured(t) @ np.eye(X.shape[1]) - X) <= allowed, problem
+
+
+@pytest.mark.parametrize(
+    ("name", "tol"),
+    [("L193", 5e-12), ("L85", 1e-9)],
+    ids=["the space stops while other times are far off", "one estimate is small by luck"],
+)
+def test_rounding_errors_near_tol_are_not_overlooked(name, tol):
+    trial = attempt(replace(draw(name), tol=tol, between=[]))
+    assert not trial.is_miss, trial

@@ -1,7 +1,7 @@
 """The projected equation of growing spaces, and the error that is left in them."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from pdle.algebraic.small import SmallEquation
 from pdle.algebraic.survey import Survey, Sweep
 from pdle.dense.accuracy import Accuracy, check_times
 from pdle.dense.arrays import Vector
+from pdle.dense.doubling import Doubling
 from pdle.equations.equation import Equation
 from pdle.parallel.tracker import State
 
@@ -20,13 +21,15 @@ class Assessment:
     """The errors of the present spaces. `worst` leaves out the times at which X overflows.
 
     `reducible` is the part of it that stands clear of the rounding errors in the residual, and
-    `floor` is what the last digits of the data cause.
+    `floor` is what the last digits of the data cause. While the spaces are far off at some time,
+    the other rounding errors are not measured, and the assessment is not `complete`.
     """
 
     accuracy: Accuracy
     worst: float
     reducible: float
     floor: float
+    complete: bool
 
 
 class Assessor:
@@ -58,6 +61,7 @@ class Assessor:
         self._small: SmallEquation | None = None
         self._coarser: SmallEquation | None = None
         self._last: tuple[SmallEquation, float] | None = None
+        self._last_worst = 0.0
 
     def reduce(self) -> list[tuple[float, bool]]:
         """Set up the projected equation, and return each side's rate and whether it is in doubt."""
@@ -105,21 +109,32 @@ class Assessor:
                 errors = np.maximum(errors, small.change(self._coarser))
             elif errors.max() <= tol:
                 errors, reducible = errors + np.inf, np.inf
-        if errors.max() <= tol or reducible <= max(tol, errors.max() / 30):
+        if complete := bool(errors.max() <= tol or reducible <= max(tol, errors.max() / 30)):
             errors += small.rounding(tol)
         worst = float(errors[~small.overflows].max(initial=0))
+        before, self._last_worst = self._last_worst, worst
+        if isinstance(small.flow, Doubling) and 30 * reducible < worst < before < 4 * worst:
+            # Each space draws its rounding errors anew, and one lucky estimate must not pass.
+            errors, worst = errors * (before / worst), before
         errors[small.overflows] = np.inf
         accuracy = Accuracy(small.checked, errors, small.scales, self._floor, self._monotone)
-        return Assessment(accuracy, worst, reducible, floor)
+        return Assessment(accuracy, worst, reducible, floor, complete)
+
+    def final(self, last: Assessment, tol: float) -> Accuracy:
+        """Return the accuracy of spaces that grow no further, with all their rounding errors."""
+        if last.complete:
+            return last.accuracy
+        return replace(last.accuracy, errors=last.accuracy.errors + self.small.rounding(tol))
 
     def state(self) -> State:
         """Return the dimensions of the earlier spaces that the next one is compared with."""
         last, reducible = self._last or (None, 0.0)
-        coarser = _dimensions(self._coarser)
-        return {"last": _dimensions(last), "reducible": reducible, "coarser": coarser}
+        spaces = {"last": _dimensions(last), "coarser": _dimensions(self._coarser)}
+        return spaces | {"reducible": reducible, "worst": self._last_worst}
 
     def restore(self, state: State) -> None:
         """Go on from a `state`, in spaces that start with the same columns."""
+        self._last_worst = state.get("worst", 0.0)
         if len(state.get("last", ())):
             self._last = self._projected(state["last"]), state["reducible"]
         if len(state.get("coarser", ())):

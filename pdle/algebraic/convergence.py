@@ -43,7 +43,8 @@ def converge(projection: Projection, tol: float, most: float = np.inf) -> tuple[
         projection.offer()
     else:
         state = projection.assess(tol)
-    return state.accuracy, projection.errors(state.accuracy)
+    accuracy = projection.final(state, tol)
+    return accuracy, projection.errors(accuracy)
 
 
 def is_stagnant(history: History, steps: int = 2) -> bool:

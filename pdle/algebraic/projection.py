@@ -153,6 +153,11 @@ class Projection:
         with self.tracker.phase("small problem"):
             return decide(self.comm, self._assessor.assessment, tol)
 
+    def final(self, last: Assessment, tol: float) -> Accuracy:
+        """Return the accuracy to report if the `last` assessment is to remain the last."""
+        with self.tracker.phase("small problem"):
+            return decide(self.comm, self._assessor.final, last, tol)
+
     def grow(self) -> bool:
         """Extend the spaces as the last assessment found best, and tell whether they grew."""
         before = [arm.space.dimension for arm in self.arms]

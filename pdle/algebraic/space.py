@@ -201,14 +201,12 @@ class Space:
         """Border the small matrices for the columns W, which are stored after the last of V."""
         pencil, k, b = self.pencil, self.dimension, W.shape[1]
         with pencil.tracker.phase("project"):
-            blocks = {
-                "H": pencil.A @ W
-                if self._weighted
-                else self._weigh(pencil.solve_mass(pencil.A @ W))
-            }
+            blocks = {"H": pencil.A.dithered(W)}
+            if not self._weighted:
+                blocks["H"] = self._weigh(pencil.solve_mass(blocks["H"]))
             if not pencil.is_hermitian:
                 tests = W if self._weighted else pencil.adjoint().solve_mass(self._weigh(W))
-                blocks["rows"] = pencil.A.H @ tests
+                blocks["rows"] = pencil.A.H.dithered(tests)
             if self._metric is not None or (self._weighted and not pencil.M.is_identity):
                 blocks["gram"] = W
             V = self._rows[: k + b].T
@@ -216,10 +214,12 @@ class Space:
             parts = [*np.vsplit(wide, len(blocks)), adjoint(W) @ self._probes]
             parts.append(self._rounding(W)[:, None])
             total = adjoint(self.layout.sum(np.hstack(parts)))  # one reduction for them all
-            self.blur = np.r_[self.blur, EPS * self._unit * np.sqrt(total[-1].real)]
             *products, probed = np.vsplit(total[:-1], (k + b) * np.arange(1, len(blocks) + 1))
             found = dict(zip(blocks, products, strict=True))
             self.H = _bordered(self.H, found["H"], found.get("rows"))
+            # The rows' own errors add up at random, and then comes that of a sum of n terms.
+            summing = (4 + np.sqrt(self.layout.n) / 2) * np.abs(self.H.diagonal()[k:])
+            self.blur = np.r_[self.blur, EPS * (self._unit * np.sqrt(total[-1].real) + summing)]
             self.gram = _bordered(self.gram, found.get("gram", np.eye(k + b)[:, k:]), None)
             self._probed = np.hstack([self._probed, probed])
 

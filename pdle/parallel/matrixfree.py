@@ -54,6 +54,11 @@ class Operator:
             return np.zeros(local.shape, np.result_type(local, self.dtype))
         return self._forward(local)
 
+    def dithered(self, local: Matrix) -> Matrix:
+        """Return the product as `Sparse.dithered` does, at the price of two."""
+        noise = local * self.layout.random(1, seed=8) / 1024
+        return self @ (local + noise) - self @ noise
+
     @cached_property
     def H(self) -> "Operator":
         """The conjugate transpose. A Hermitian operator need not know how to apply it."""

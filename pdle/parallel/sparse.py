@@ -55,6 +55,23 @@ class Sparse:
             return self.rows @ local
         return self._halo.multiply(local)
 
+    def dithered(self, local: Matrix) -> Matrix:
+        """Return the product with a tall array, with rounding errors that differ from row to row.
+
+        On a uniform grid many rows do the very same arithmetic. Their errors would add up in an
+        inner product, instead of cancelling. A random unit for each row prevents that.
+        """
+        scaled, units = self._dither
+        product = scaled @ local
+        return np.multiply(product, units, out=product)
+
+    @cached_property
+    def _dither(self) -> tuple["Sparse", Matrix]:
+        rows, units = self.rows, 1 + self.layout.random(1, seed=8) / 64
+        entries = rows.data / np.repeat(units, np.diff(rows.indptr))
+        scaled = sp.csr_array((entries, rows.indices, rows.indptr), rows.shape)
+        return Sparse(scaled, self.layout), units
+
     @cached_property
     def H(self) -> "Sparse":
         """The conjugate transpose, in the same layout."""

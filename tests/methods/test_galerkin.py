@@ -107,6 +107,23 @@ def test_no_silent_miss_at_the_rounding_floor(kind, seed):
     assert answered
 
 
+@pytest.mark.parametrize("tol", [1e-8, 1e-9, 1e-10])
+def test_rounding_errors_do_not_add_up_over_the_equal_rows_of_a_uniform_grid(tol):
+    N, t = 150, 3e6
+    D = sp.eye_array(N - 1, N, k=1) - sp.eye_array(N - 1, N)
+    K, M = D.T @ D, abs(D).T @ abs(D)
+    M = M + sp.diags_array(M.diagonal())
+    A, M, b = -sp.kron(K, M) - sp.kron(M, K), sp.kron(M, M), 1.0 * (np.arange(N * N) < N * N // 7)
+    try:
+        solution = pdle.solve(pdle.Lyapunov(A, B=b, M=M), t, tol=tol)
+    except pdle.ConvergenceError as error:
+        assert tol < 1e-9
+        solution = error.solution
+    # The plate is insulated, so the variance of its total heat grows at a constant rate.
+    variance = solution(t).observe(M.sum(axis=0))[0, 0]
+    assert variance == pytest.approx(t * b.sum() ** 2, rel=1.1 * solution.error_estimates[0])
+
+
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_indefinite_data_in_a_projection(is_complex):
     (A, M, G), Z, S = drift(220, is_complex), random(0, 220, 2), np.diag([1.0, -1.0])
