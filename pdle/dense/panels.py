@@ -6,7 +6,7 @@ resolved just before the end and nowhere else, and growth or cancellation is all
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import pairwise
@@ -66,10 +66,29 @@ def stages_for(size: int) -> int:
 
 
 @dataclass
+class Way:
+    """How far a leg has come: it has `reached` a time, and has the `ends` ahead, nearest last.
+
+    `steps` are those known on the stretch in hand, and `marks` those of the stretches behind.
+    """
+
+    reached: Leg
+    ends: list[float]
+    steps: dict[tuple[float, float], Step] = field(default_factory=dict)
+    marks: list[Mark] = field(default_factory=list)
+
+    @classmethod
+    def between(cls, start: Leg, end: float) -> "Way":
+        """Return the way, not yet begun, from `start` to t0 + `end`."""
+        return cls(start._replace(panels=0), [end])
+
+
+@dataclass
 class Crossing:
     """Legs whose own error is `tol` · max(‖X‖, `floor`), out of a `span` of time from t0.
 
-    The `marks` are those of the last leg, if they are to be `kept`.
+    Marks are made only if they are to be `kept`. With a `pause`, a way keeps its steps too, and
+    that is called after each: a copy of the way can be followed on from there.
     """
 
     sample: Sampler
@@ -79,20 +98,29 @@ class Crossing:
     floor: float
     stages: int
     kept: bool = False
-    marks: list[Mark] = field(default_factory=list)
+    pause: Callable[[], None] | None = None
 
-    def cross(self, start: Leg, end: float, most: int = MOST_PANELS) -> Leg:
+    def cross(self, start: Leg, end: float) -> Leg:
         """Return the leg that goes on from `start` to t0 + `end`."""
-        if end == start.end or start.error == np.inf:
-            return start._replace(end=end, panels=0)
-        room = max(64, int(_MOST_BYTES / (100 * max(1, *start.X.shape) ** 2)))
-        with np.errstate(all="ignore"):
-            leg = _Mesh(self, start, end, min(room, most)).refined()
-        if leg.panels <= room or leg.panels > most or not np.isfinite(leg.X).all():
-            return leg
-        first = self.cross(start, (start.end + end) / 2, most - leg.panels)
-        second = self.cross(first, end, most - leg.panels - first.panels)
-        return second._replace(panels=first.panels + second.panels)
+        return self.follow(Way.between(start, end), MOST_PANELS).reached
+
+    def follow(self, way: Way, most: int) -> Way:
+        """Take a way to its end in `most` panels. A stretch with too many to hold is halved."""
+        room = max(64, int(_MOST_BYTES / (100 * max(1, *way.reached.X.shape) ** 2)))
+        while way.ends:
+            start, end = way.reached, way.ends[-1]
+            spare = most - start.panels - room * (len(way.ends) - 1)
+            leg = start._replace(end=end, panels=0)
+            if end != start.end and start.error < np.inf:
+                with np.errstate(all="ignore"):
+                    leg = _Mesh(self, way, min(room, spare)).refined()
+            way.steps.clear()
+            if room < leg.panels <= spare and np.isfinite(leg.X).all():
+                way.ends.append((start.end + end) / 2)
+            else:
+                way.reached = leg._replace(panels=start.panels + leg.panels)
+                way.ends.pop()
+        return way
 
 
 class _Panel:
@@ -111,13 +139,14 @@ class _Panel:
 
 
 class _Mesh:
-    """The panels of one leg."""
+    """The panels of the next stretch of a way."""
 
-    def __init__(self, crossing: Crossing, start: Leg, end: float, most: int) -> None:
-        self.crossing, self.start, self.end, self.most = crossing, start, end, most
+    def __init__(self, crossing: Crossing, way: Way, most: int) -> None:
+        self.crossing, self.way, self.most = crossing, way, most
+        self.start, self.end = way.reached, way.ends[-1]
         # The data are read just inside, for a pulse may be closed or open at a requested time.
         t0 = crossing.t0
-        low, high = (t0 + s for s in (start.end, end))
+        low, high = (t0 + s for s in (self.start.end, self.end))
         sizes = [max(abs(t0), abs(t), EPS * (high - low)) for t in (low, high)]
         gaps = [min(4 * math.ulp(size), (high - low) / 2) for size in sizes]
         self.inside = lambda s: float(min(max(t0 + s, low + gaps[0]), high - gaps[1]))
@@ -126,7 +155,13 @@ class _Mesh:
         self.panels = [_Panel(self, a, b) for a, b in pairwise(self._first_ends())]
 
     def step(self, a: float, b: float) -> Step:
-        return step(self.sample, a, b, self.crossing.stages)
+        crossing, known = self.crossing, self.way.steps
+        if crossing.pause is None:
+            return step(self.sample, a, b, crossing.stages)
+        if (a, b) not in known:
+            known[a, b] = step(self.sample, a, b, crossing.stages)
+            crossing.pause()
+        return known[a, b]
 
     def refined(self) -> Leg:
         """Split panels until their errors fit the tolerance or no split helps."""
@@ -141,7 +176,7 @@ class _Mesh:
             if len(self.panels) == count:
                 break
         error, drift, Psi, marks = weighed
-        self.crossing.marks += marks
+        self.way.marks += marks
         inherited = sandwich(Psi, self.start.drift)
         error += estimate_norm([(None, inherited, None)])
         X = hermitian_part(X) if len(Psi) == 1 else X

@@ -2,38 +2,37 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
 from mpi4py import MPI
 
 from pdle.errors import Error
 from pdle.parallel.collective import decide
 
-S = TypeVar("S")
 T = TypeVar("T")
 
 
-def directed(
-    comm: MPI.Intracomm, compute: Callable[[Callable[[float], S]], T], service: Callable[[float], S]
-) -> T:
-    """Return on every rank what `compute(ask)` returns, or raises, on rank 0. Collective.
+def directed(comm: MPI.Intracomm, compute: Callable[..., T], *services: Callable[..., Any]) -> T:
+    """Return on every rank what `compute(*asks)` returns, or raises, on rank 0. Collective.
 
-    Each `ask(t)` there runs the collective `service(t)` on all ranks, and gives rank 0's result.
+    There is an ask for each of the collective `services`. Calling it runs that service on all
+    ranks with the same arguments, and gives rank 0's result.
     """
 
-    def ask(t: float) -> S:
-        comm.bcast(t)
-        return service(t)
+    def ask(number: int, *arguments: Any) -> Any:
+        comm.bcast((number, arguments))
+        return services[number](*arguments)
 
     def lead() -> T:
         try:
-            return compute(ask)
+            return compute(*(partial(ask, number) for number in range(len(services))))
         finally:
             comm.bcast(None)
 
     if comm.size == 1:
-        return compute(service)
-    while comm.rank and (t := comm.bcast(None)) is not None:
+        return compute(*services)
+    while comm.rank and (request := comm.bcast(None)) is not None:
         with suppress(Error):  # rank 0 has met it too, and passes it on
-            service(t)
+            services[request[0]](*request[1])
     return decide(comm, lead)

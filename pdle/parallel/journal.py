@@ -33,15 +33,15 @@ def journalled(tracker: Tracker, stage: str, compute: Callable[[Recall], T]) -> 
             for name, page in pages.items()
         }
 
-    def lead(offer: Callable[[float], None]) -> T:
+    def lead(offer: Callable[[], None]) -> T:
         def recall(name: str, t: float, work: Callable[[], Any]) -> Any:
             if t not in journal.get(name, {}):
                 value = np.asarray(work())
                 journal.setdefault(name, {})[t] = value
                 if tracker.store is not None:
-                    offer(t)
+                    offer()
             return journal[name][t][()]
 
         return compute(recall)
 
-    return directed(comm, lead, lambda _: tracker.offer(stage, state))
+    return directed(comm, lead, lambda: tracker.offer(stage, state))

@@ -168,3 +168,63 @@ def test_a_checkpoint_of_version_1_is_resumed(comm, shared_tmp, name):
     assert max(exact.error(solution(t), t, comm) for t in times) <= TOL
     assert resumed[0] != fresh[0] and len(resumed) <= len(fresh)
     assert not path.exists()
+
+
+def speeding(n, sylvester=False):
+    """Return a maker of an equation that runs at the speed 2t, and its X as a function of t."""
+    A = sp.diags_array([9.0, -20.0, 11.0], offsets=[-1, 0, 1], shape=(n, n))
+    G = np.cos(np.arange(n)[:, None] / 7.0)
+    B, H = (np.array([[-1, 2j], [0, -3]]), np.ones((2, 1))) if sylvester else (A.T.toarray(), G)
+
+    def make(comm):
+        if sylvester:
+            coefficients = (lambda t, K=K: 2 * t * K for K in (A, B, G @ H.T))
+            return pdle.Sylvester(*coefficients, comm=comm)
+        source = pdle.LowRank(G, comm=comm)
+        return pdle.Lyapunov(lambda t: 2 * t * A, Q=lambda t: 2 * t * source, comm=comm)
+
+    return make, lambda t: gramians((A.toarray().astype(B.dtype), B, G @ H.T), [t * t])[0]
+
+
+@pytest.mark.parametrize(
+    "n, sylvester, count", [(4, False, 1), (3, True, 2), (125, False, 1), (125, True, 9)]
+)
+def test_a_varying_equation_goes_on_between_the_times(
+    comm, shared_tmp, monkeypatch, n, sylvester, count
+):
+    monkeypatch.setattr("pdle.methods.varying.passage.LEAST_WORK", 0.0)
+    (make, exact), path = speeding(n, sylvester), shared_tmp / "state.h5"
+    times, offers, values = np.linspace(0, 0.4, count + 1)[1:], 0, None
+    whole, _ = run(make, None, times, comm, path)
+    for ranks in (comm, MPI.COMM_SELF) * 4:
+        found = None
+        with together(comm):
+            if ranks is comm or comm.rank == 0:
+                found = run(make, None, times, ranks, path, life=len(whole) // 7)
+        stages, values = comm.bcast(found)
+        offers += len(stages)
+        if values is not None:
+            break
+    assert len(whole) > 20 and offers <= 1.05 * len(whole)
+    for t, X in zip(times, values, strict=True):
+        assert np.linalg.norm(X - exact(t), 2) <= TOL * np.linalg.norm(exact(t), 2)
+
+
+def test_a_long_way_goes_on_after_its_first_stretches(comm, shared_tmp, monkeypatch):
+    monkeypatch.setattr("pdle.methods.varying.passage.LEAST_WORK", 0.0)
+    monkeypatch.setattr("pdle.dense.panels._MOST_BYTES", 0)
+
+    def make(ranks):
+        return pdle.Lyapunov([[0.0]], B=lambda t: [np.sin(300 * t)], comm=ranks)
+
+    exact = [np.array([[0.5 - np.sin(600) / 1200]])]
+    interrupt(comm, shared_tmp / "state.h5", make, None, [1.0], exact, "transitions")
+
+
+@pytest.mark.parametrize("name, n", [("transitions", 4), ("common_space", 125)])
+def test_a_varying_checkpoint_of_version_1_is_resumed(comm, shared_tmp, name, n):
+    (make, exact), path, times = speeding(n), shared_tmp / "state.h5", [0.1, 0.2, 0.3]
+    decide(comm, shutil.copy, Path(__file__).with_name("checkpoints_1") / f"{name}.h5", path)
+    fresh, resumed = (pdle.solve(make(comm), times, tol=TOL, checkpoint=p) for p in (None, path))
+    assert np.linalg.norm(resumed(0.3).dense() - exact(0.3), 2) <= TOL * resumed(0.3).norm()
+    assert resumed.report.steps < fresh.report.steps

@@ -8,7 +8,6 @@ from scipy.integrate import solve_ivp
 from weather import Weather
 
 import pdle
-from pdle.dense.panels import Crossing
 
 
 def assert_promise(solution, exact, X0=None, method="dense"):
@@ -101,7 +100,7 @@ def test_a_mass_matrix_that_becomes_singular_is_refused():
 
 
 def test_the_step_limit_is_an_error_that_carries_the_times_before(monkeypatch):
-    monkeypatch.setattr(Crossing.cross, "__defaults__", (12,))
+    monkeypatch.setattr("pdle.methods.varying.whole.MOST_PANELS", 12)
     equation = pdle.Lyapunov([[0]], B=lambda t: [1 if t < 1 else np.sin(1e6 * t)])
     with pytest.raises(pdle.ConvergenceError, match="on the way to t = 2") as stop:
         pdle.solve(equation, [1, 2, 3])

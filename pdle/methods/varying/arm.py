@@ -9,10 +9,11 @@ from pdle.dense.arrays import Matrix, Vector, frobenius
 from pdle.equations.side import Side
 from pdle.methods.varying.family import Family, Span
 from pdle.methods.varying.instants import SmallSide
-from pdle.parallel.block import qr
+from pdle.parallel.block import Block, qr
 from pdle.parallel.collective import decide
 from pdle.parallel.pencil import Pencil
 from pdle.parallel.sparse import Sparse
+from pdle.parallel.tracker import State
 
 MOST_DIMENSION = 600
 """A space stops growing here, where a step of the small equation takes seconds."""
@@ -48,6 +49,21 @@ class Arm:
         if grew := bool(self.space.extend(W, floor)):
             self._adopt_space()
         return grew
+
+    def state(self) -> State:
+        """Return what a checkpoint must keep."""
+        blocks = {"V": self.V, "sources": self._sources.terms.T, "wanted": self._wanted}
+        return {name: Block(X, self.layout) for name, X in blocks.items()} | {
+            "seeded": self._seeded
+        }
+
+    def restore(self, state: State) -> None:
+        """Go on from a `state`, in the very same basis."""
+        blocks = (state[name] for name in ("V", "sources", "wanted"))
+        V, sources, self._wanted = (self.layout.adopt(X.local, X.layout) for X in blocks)
+        self._sources.terms, self._seeded = sources.T, state["seeded"]
+        self.space.load(V)
+        self._adopt_space()
 
     def _adopt_space(self) -> None:
         pencil, self.V = self.pencil, np.array(self.space.V, order="C")

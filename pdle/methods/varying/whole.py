@@ -8,15 +8,15 @@ import numpy as np
 from pdle.dense.arrays import Matrix, adjoint, estimate_norm, ratio
 from pdle.dense.collocation import Instant, Sampler
 from pdle.dense.flow import Samples
-from pdle.dense.panels import MOST_PANELS, Crossing, Leg, stages_for
+from pdle.dense.panels import MOST_PANELS, Crossing, stages_for
 from pdle.dense.rounding import jitter
 from pdle.equations.solution import Trajectory
 from pdle.errors import ConvergenceError, InputError
 from pdle.methods.task import Task
 from pdle.methods.varying.instants import first_tolerance, instant
+from pdle.methods.varying.passage import Passage
 from pdle.parallel.block import Basis
 from pdle.parallel.collective import decide, together
-from pdle.parallel.directed import directed
 from pdle.parallel.memory import require_memory
 from pdle.parallel.tracker import State
 
@@ -54,34 +54,24 @@ def _march(task: Task, tol: float, floor: float, saved: State | None) -> tuple[M
     """Return X and its estimated error at each time, for legs that err by `tol`."""
     equation, tracker, X0 = task.equation, task.tracker, task.equation.start
     X = np.asarray(X0.left) @ X0.core @ adjoint(np.asarray(X0.right))
-    leg, sample = Leg(0.0, X, np.zeros_like(X)), _sampler(task)
-    cores, errors = ([], []) if saved is None else (list(saved["cores"]), list(saved["errors"]))
+    errors, sample = [] if saved is None else list(saved["errors"]), _sampler(task)
+    passage = Passage(task, X, STAGE, lambda: {"errors": errors, "tol": tol})
     if saved is not None:
-        end = float(task.times[len(cores) - 1])
-        leg = Leg(end, cores[-1], saved["drift"], float(saved["error"]))
+        passage.restore(saved)
 
-    def cross(ask: Sampler) -> Leg:
-        crossing = Crossing(ask, equation.t0, task.times[-1], tol, floor, stages_for(max(X.shape)))
-        return crossing.cross(leg, float(task.times[len(cores)]))
+    def crossing(ask: Sampler) -> Crossing:
+        return Crossing(ask, equation.t0, task.times[-1], tol, floor, stages_for(max(X.shape)))
 
-    def state() -> State:
-        arrays = {"cores": np.array(cores), "errors": np.array(errors), "drift": leg.drift}
-        return {**arrays, "tol": tol, "error": leg.error}
-
-    while len(cores) < len(task.times):
-        free = equation.free_rows()
-        with tracker.phase("small problem"):
-            following = directed(equation.comm, cross, sample)
-        if equation.free_rows() > free:  # some samples had rows fixed that are not Dirichlet rows
+    while not passage.is_done:
+        leg = passage.cross(crossing, sample, MOST_PANELS).reached
+        if passage.turns_back():
             continue
-        leg = following
+        passage.arrive()
         norm = decide(equation.comm, estimate_norm, [(None, leg.X, None)])
-        cores.append(leg.X)
         errors.append(float(ratio(leg.error, max(norm, floor))))
-        tracker.steps += leg.panels
         tracker.progress("time steps", max(X.shape), errors[-1])
-        tracker.offer(STAGE, state)
-    return np.array(cores), np.array(errors)
+        passage.offer()
+    return np.array(passage.cores), np.array(errors)
 
 
 def _sampler(task: Task) -> Callable[[float], Instant]:
