@@ -89,8 +89,8 @@ def _factors(
 def _range(S: Rectangular, SH: Rectangular, name: str, most: int) -> Matrix:
     """Return an orthonormal basis of the range of a large S, or refuse a rank past `most`."""
     rows, columns, width, rng = S.layout, SH.layout, 32, np.random.default_rng(0)
-    fullest = columns.max(largest(np.diff(SH.rows.indptr))) if sp.issparse(SH.rows) else rows.n
-    while max(rows.n // fullest, width // 2) <= most:
+    least = _least_rank(S, SH) if sp.issparse(SH.rows) else 0
+    while max(least, width // 2) <= most:
         Q, R = qr(S.times(_drawn(rng, columns, width), columns), rows)
         U, values, _ = decide(rows.comm, np.linalg.svd, R, False)
         rank = int((values > 64 * EPS * values[0]).sum())
@@ -102,6 +102,18 @@ def _range(S: Rectangular, SH: Rectangular, name: str, most: int) -> Matrix:
         f"{name} has a rank above {most}, which is too high to store at this size, as the "
         f"solution's would be; pass a low-rank approximation, {name}=LowRank(Z)"
     )
+
+
+def _least_rank(S: Rectangular, SH: Rectangular) -> int:
+    """Return a lower bound on the rank of a sparse S: it takes so many columns to cover the rows.
+
+    A few full columns would cover them all, so the others are counted apart too.
+    """
+    counts, moduli, bounds = np.diff(SH.rows.indptr), Rectangular(abs(S.rows), S.layout), []
+    for chosen in (counts >= 0, counts <= np.sqrt(S.layout.n)):
+        covered = S.layout.sum(np.count_nonzero(moduli.times(1.0 * chosen, SH.layout)))
+        bounds.append(covered // SH.layout.max(counts[chosen].max(initial=1)))
+    return int(max(bounds))
 
 
 def _drawn(rng: np.random.Generator, layout: Layout, width: int) -> Matrix:

@@ -77,6 +77,16 @@ def test_a_rank_too_high_to_store_is_refused(name):
         Lyapunov(-identity, **{name: identity})
 
 
+def test_a_full_row_does_not_hide_a_rank_that_is_too_high(monkeypatch):
+    monkeypatch.delattr("pdle.equations.factoring._drawn")  # the range must not be sampled
+    identity, arrow = (
+        sp.eye_array(20_000),
+        sp.eye_array(20_000, 1) @ sp.csr_array(np.ones((1, 20_000))),
+    )
+    with pytest.raises(pdle.InputError, match="rank"):
+        pdle.Lyapunov(-identity, Q=identity + arrow + arrow.T)
+
+
 def test_a_large_sparse_source_of_low_rank_is_taken():
     n = 50_000
     Q = sp.coo_array(([2.0, 6.0], ([3, n - 1], [3, n - 1])), shape=(n, n))

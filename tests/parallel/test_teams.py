@@ -7,12 +7,15 @@ from oracles import TensorGrid
 from petsc4py import PETSc
 
 import pdle
+from pdle.parallel.factorization import has_package
 from pdle.parallel.pencil import Pencil
 from pdle.parallel.tracker import Tracker
 
 
 @pytest.fixture(params=[1, 2, 64])
 def prefix(request):
+    if request.param > 1 and not has_package("mumps"):
+        pytest.skip("a team of several ranks needs MUMPS")
     options = PETSc.Options("teams_")
     options["team_size"] = request.param
     yield "teams_"
