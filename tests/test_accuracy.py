@@ -37,8 +37,12 @@ def test_the_references_for_structured_problems_agree_with_the_general_one():
 
 @pytest.mark.parametrize(
     ("name", "tol"),
-    [("L193", 5e-12), ("L85", 1e-9)],
-    ids=["the space stops while other times are far off", "one estimate is small by luck"],
+    [("L193", 5e-12), ("L85", 1e-9), ("L569", 1e-11)],
+    ids=[
+        "the space stops while other times are far off",
+        "one estimate is small by luck",
+        "H is far from normal",
+    ],
 )
 def test_rounding_errors_near_tol_are_not_overlooked(name, tol):
     trial = attempt(replace(draw(name), tol=tol, between=[]))

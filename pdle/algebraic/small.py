@@ -149,12 +149,14 @@ class SmallEquation:
     @staticmethod
     def _shaken(H: Matrix, side: Ritz, shake: Jitter) -> Matrix:
         """Return H as another projection might have rounded it."""
+        noise = shake(H) - H
         if side.rate > 0:
             # Entries that should be zero are noise, by which strong modes drive a weak one.
             lengths = np.linalg.norm(H, axis=1), np.linalg.norm(H, axis=0)
             typical = np.sqrt(np.outer(*lengths) / len(H))
-            H = H + (shake(typical) - typical) / 2
-        return shake(H) + np.diag(side.blur / 2)
+            noise = noise + (shake(typical) - typical) / 2
+        # An entry is a long sum of sums, and errs by more than a number that is rounded once.
+        return H + 3 * noise + np.diag(side.blur / 2)
 
     def _terms(self, left: Matrix, right: Matrix) -> tuple[Matrix, Matrix]:
         """Return the source and X0, from a column on each side for each state."""
