@@ -64,6 +64,19 @@ class Ritz:
         """Return coordinates in the space's own basis."""
         return G if self.mix is None else self.mix @ G
 
+    def leaks(self, modes: Vector, horizon: float) -> Matrix:
+        """Return how much of the coordinates rounding may have moved into the masked `modes`.
+
+        The rounding errors of a Hermitian H turn its eigenvectors, by their size over the gaps
+        between the Ritz values. A gap that the `horizon` cannot resolve counts as one that it can.
+        """
+        gaps = np.maximum(np.abs(self.values[modes, None] - self.values), 1 / horizon)
+        # Two columns err independently, so an entry between them errs far less than `blur`.
+        angles = np.outer(np.sqrt(self.blur[modes]), np.sqrt(self.blur)) / (8 * gaps)
+        leaks = np.zeros(self.coordinates.shape)
+        leaks[modes] = np.sqrt(angles**2 @ np.abs(self.coordinates) ** 2)
+        return leaks
+
     def filters(self, offsets: Vector) -> list[Matrix]:
         """Return (σ − H)⁻ᴴ shadowᴴ for each σ that lies one of the offsets beyond the spectrum."""
         shifts = max(self.rate, self.values.real.max()) + offsets

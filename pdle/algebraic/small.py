@@ -1,6 +1,5 @@
 """The projected equation, solved exactly in time. Nothing here communicates."""
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -126,9 +125,10 @@ class SmallEquation:
         """
         flow, views = self.flow, (self.left.view, self.right.view)
         if isinstance(flow, Modal):
-            blurred = replace(
-                flow, alpha=flow.alpha + self.left.blur, beta=flow.beta + self.right.blur
-            )
+            left, right = self.left, self.right
+            C, D = self._terms(self._flooded(left, right), self._flooded(right, left))
+            alpha, beta = flow.alpha + left.blur, flow.beta + right.blur
+            blurred = Modal(alpha, beta, C, None if flow.D is None else D)
             return self._distance(blurred, {}, *views)
 
         def deviation(shake: Jitter) -> Vector:
@@ -145,6 +145,13 @@ class SmallEquation:
         if t not in self._norms:
             self._norms[t] = self.norm(self.cores[t]) if t in self.cores else np.inf
         return self._norms[t]
+
+    def _flooded(self, own: Ritz, other: Ritz) -> Matrix:
+        """Return the coordinates of one side, with all that may have leaked into growing modes."""
+        if own.rate + other.rate <= 0:
+            return own.coordinates
+        leaks = own.leaks(own.values + other.values.max() > 0, self.checked.max())
+        return own.coordinates + leaks * np.sign(own.coordinates)
 
     @staticmethod
     def _shaken(H: Matrix, side: Ritz, shake: Jitter) -> Matrix:

@@ -60,6 +60,22 @@ def test_a_growing_mode_that_is_barely_excited_is_never_missed(mode, excitation)
         pdle.solve(equation, math.inf)
 
 
+@pytest.mark.parametrize("fastest", [3e4, 2e5, 1e6])
+@pytest.mark.parametrize("excitation", [1e-5, 1e-8])
+def test_the_estimate_counts_what_stiff_modes_leak_into_a_growing_one(fastest, excitation):
+    rates = np.r_[1, -np.geomspace(1, fastest, 3100)]
+    B, t = np.r_[excitation, random(0, 3100, 1)[:, 0]], math.log(30 / excitation)
+    equation = pdle.Lyapunov(sp.diags_array(rates), B=B)
+    try:
+        solution = pdle.solve(equation, t, tol=1e-12 / excitation)
+    except pdle.ConvergenceError as refusal:
+        solution = refusal.solution
+    X = solution(t)
+    grown = X.observe(np.eye(1, len(B)))[0, 0]
+    allowed = solution.error_estimates[0] * X.norm()
+    assert grown == pytest.approx(excitation**2 * math.expm1(2 * t) / 2, abs=allowed)
+
+
 def test_an_initial_value_that_is_the_steady_state_stays():
     name = "convection2d:56"
     model = pdle.load_model(name)
