@@ -38,7 +38,7 @@ class Mortal(Checkpoint):
             raise Killed
 
 
-def run(make, method, times, comm, path, life=inf):
+def run(make, method, times, comm, path, life=inf, **options):
     """Return the stages of the offers, and X at the times unless the run was killed."""
     stages = []
 
@@ -46,14 +46,18 @@ def run(make, method, times, comm, path, life=inf):
         return Mortal(path, life, stages, *problem)
 
     try:
-        solution = pdle.solve(make(comm), times, method, tol=TOL, checkpoint=store)
+        solution = pdle.solve(make(comm), times, method, tol=TOL, checkpoint=store, **options)
     except Killed:
         return stages, None
     return stages, [solution(t).dense() for t in times]
 
 
 def interrupt(comm, path, make, method, times, exact, stage, spare=0):
-    """Kill a run early and late in a stage, and resume it on another number of ranks."""
+    """Kill a run early and late in a stage, and resume it on another number of ranks.
+
+    The two runs together make at most `spare` offers more than a whole one. It is None if the
+    second takes a way of its own.
+    """
 
     def attempt(alone, life=inf):
         found = None
@@ -72,7 +76,7 @@ def interrupt(comm, path, make, method, times, exact, stage, spare=0):
         for X, reference in zip(values, exact, strict=True):
             assert np.linalg.norm(X - reference, 2) <= TOL * np.linalg.norm(reference, 2)
         assert set(after) <= set(whole[len(before) - 1 :])  # no earlier stage is gone through again
-        if comm.size == 1:  # teams take several poles between two offers
+        if comm.size == 1 and spare is not None:  # teams take several poles between two offers
             assert len(before) + len(after) <= len(whole) + spare
 
 
@@ -101,7 +105,7 @@ def gallery(name, times):
         ("convection2d:18", "galerkin", "projection", 0),
         ("heat2d:12", "columnwise", "algebraic", 1),
         ("heat2d:12", pdle.Columnwise(algebraic="extended"), "algebraic", 1),
-        ("convection2d:8", pdle.Columnwise(algebraic="adi"), "adi", 3),
+        ("convection2d:8", pdle.Columnwise(algebraic="adi"), "adi", None),
         ("heat2d:12", "columnwise", "integration", 0),
         ("convection2d:8", "columnwise", "integration", 0),
         ("heat2d:11", "dense", "whole modes", 0),
@@ -113,6 +117,16 @@ def gallery(name, times):
 def test_a_killed_run_goes_on_where_it_was(comm, shared_tmp, name, method, stage, spare):
     make, exact = gallery(name, TIMES)
     interrupt(comm, shared_tmp / "state.h5", make, method, TIMES, exact, stage, spare)
+
+
+@pytest.mark.parametrize("life", [2, 6, 10])
+def test_adi_picks_new_shifts_but_repeats_no_step(shared_tmp, life):
+    make, method = gallery("convection2d:8", [])[0], pdle.Columnwise(algebraic="adi")
+    before, after = [], []
+    run(make, method, [inf], None, shared_tmp / "state.h5", life, monitor=before.append)
+    run(make, method, [inf], None, shared_tmp / "state.h5", 0, monitor=after.append)
+    # A step adds a column for each of the two inputs, or twice that with a complex pair.
+    assert 0 < after[0].dimension - before[-1].dimension <= 4 < before[-1].dimension
 
 
 @pytest.mark.parametrize("algebraic", ["rational", "extended"])
