@@ -34,10 +34,16 @@ class Exponential(NamedTuple):
 
     @classmethod
     def of(cls, hA: Matrix, depth: int = 0) -> "Exponential":
-        """Return e^{hA} by Taylor's series, for a small ‖hA‖ and entries up to this `depth`."""
-        rest = hA
-        for k in _powers(norm_bound(hA), depth):
-            rest = hA + hA @ rest / k
+        """Return e^{hA} by Taylor's series, for a small ‖hA‖ and entries up to this `depth`.
+
+        Horner's rule runs in (hA)³, as in the Paterson–Stockmeyer scheme, which halves the work.
+        """
+        square = hA @ hA
+        cube, rest = square @ hA, None
+        for k in reversed(range(0, _powers(norm_bound(hA), depth).start, 3)):
+            higher = cube if rest is None else cube + cube @ rest
+            rest = (hA + (square + higher / (k + 3)) / (k + 2)) / (k + 1)
+        assert rest is not None
         return cls(np.ones(len(hA)), rest)
 
     def squared(self) -> "Exponential":
@@ -63,11 +69,15 @@ class Exponential(NamedTuple):
 
 
 class Level(NamedTuple):
-    """One step h of the equation: Y(t + h) = forced + left Y(t) rightᴴ."""
+    """One step h of the equation: Y(t + h) = forced + left Y(t) rightᴴ.
+
+    `h` is NaN where `left` and `right` are the exponentials only up to factors that cancel.
+    """
 
     left: Exponential
     right: Exponential
     forced: Matrix
+    h: float = math.nan
 
     def advance(self, Y: Matrix) -> Matrix:
         """Return Y(t + h) from Y(t)."""
@@ -75,13 +85,15 @@ class Level(NamedTuple):
 
     def doubled(self) -> "Level":
         """Return the step 2h."""
-        left = self.left.squared()
+        left, h = self.left.squared(), 2 * self.h
         right = left if self.right is self.left else self.right.squared()
         if 0 < min(left.size, right.size) < 1e-40 * max(left.size, right.size):
             # Only the product counts: one side may grow past overflow while the other decays.
             balance = 2.0 ** round((math.log2(right.size) - math.log2(left.size)) / 2)
-            left, right = left.scaled(balance), right.scaled(1 / balance)
-        return Level(left, right, self.advance(self.forced))
+            left, right, h = left.scaled(balance), right.scaled(1 / balance), math.nan
+        return Level(
+            left, right, self.advance(self.forced) if self.forced.any() else self.forced, h
+        )
 
     @property
     def is_last(self) -> bool:
@@ -101,6 +113,10 @@ class Doubling:
     C: Matrix
     D: Matrix | None = None
 
+    def __reduce__(self) -> tuple[type, tuple[Matrix | None, ...]]:
+        """Send only the equation to other ranks. The levels stay where they were computed."""
+        return Doubling, (self.A, self.B, self.C, self.D)
+
     def at(self, t: float) -> Matrix:
         """Return Y(t), which is not finite if it overflows or if t = ∞ has no steady state."""
         return self._from(self.D, t)
@@ -108,6 +124,12 @@ class Doubling:
     def forced(self, t: float) -> Matrix:
         """Return the part of Y(t) that is owed to C."""
         return self._from(None, t)
+
+    def exponential(self, side: int, h: float) -> Exponential | None:
+        """Return e^{hA}, or on side 1 e^{hBᴴ}, for a power of two h, if doubling forms it."""
+        with np.errstate(all="ignore"):
+            level = self._level(max(round(math.log2(h) - math.log2(self._step)), 0))
+        return (level.left, level.right)[side] if level.h == h else None
 
     def _from(self, D: Matrix | None, t: float) -> Matrix:
         with np.errstate(all="ignore"):
@@ -153,7 +175,7 @@ class Doubling:
         h, depths = self._step, self._depths
         left = Exponential.of(h * self.A, depths[0])
         right = left if self.B is None else Exponential.of(h * adjoint(self.B), depths[1])
-        return [Level(left, right, self._series(None, h, sum(depths)))]
+        return [Level(left, right, self._series(None, h, sum(depths)), h)]
 
     def _level(self, j: int) -> Level:
         ladder = self._ladder

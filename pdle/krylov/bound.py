@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdle.dense.arrays import Matrix, estimate_norm, largest
+from pdle.dense.arrays import Matrix, largest
 from pdle.krylov.cells import Cells, Motion
 from pdle.krylov.dissipative import DissipativeBound
 from pdle.krylov.hermitian import HermitianBound
@@ -68,7 +68,5 @@ def _transient_growth(cells: Cells, motion: Motion) -> float:
     """Return a K with ‖e^{τF}‖ ≤ K e^{ωτ}: 1 if that is proved, and else what F and H show."""
     if motion.known.is_proved or motion.H.ndim == 1:
         return 1.0
-    free = slice(motion.known.locked, None)
-    norms = [estimate_norm([(None, E[free, free], None)]) for E in motion.exponentials]
     exponents = (-motion.unlocked * cells.starts).clip(max=3)  # later times hardly count
-    return max(largest(norms * np.exp(exponents)), motion.known.transient)
+    return max(largest(motion.norms * np.exp(exponents)), motion.known.transient)

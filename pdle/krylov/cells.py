@@ -23,12 +23,14 @@ from pdle.dense.arrays import (
     norm_bound,
     ratio,
 )
-from pdle.dense.doubling import MOST_LEVELS, Exponential
+from pdle.dense.doubling import MOST_LEVELS, Doubling, Exponential
+from pdle.dense.modal import Modal
 from pdle.krylov.projected import ProjectedEquation
 
 SOURCE, INITIAL = 0, 1
 """The two terms of the data."""
 
+Step = tuple[float, Matrix]
 Norms = list[Matrix]
 """The norms of a residual times those small matrices that a bound is linear in."""
 
@@ -71,7 +73,7 @@ class Motion:
 
     def __init__(self, H: Matrix, beta: Matrix, known: Hypotheses, shift: float) -> None:
         self.H = H - shift * (np.eye(len(H)) if H.ndim == 2 else 1)
-        self.beta, self.known = beta, known
+        self.beta, self.known, self._shift = beta, known, shift
         self.abscissa, self.unlocked = known.abscissa - shift, known.unlocked - shift
         self.fastest = max(known.fastest, (norm_bound if H.ndim == 2 else largest)(self.H))
         self.exponentials: list[Matrix] = []
@@ -81,6 +83,37 @@ class Motion:
         """e^{sH} β at the start of each cell."""
         beta = self.beta
         return np.array([E @ beta if E.ndim == 2 else E[:, None] * beta for E in self.exponentials])
+
+    @cached_property
+    def norms(self) -> Vector:
+        """About ‖e^{sH}‖ at the start of each cell, but for the locked modes."""
+        if self.H.ndim == 1:
+            return np.array([*map(largest, self.exponentials)])
+        free = slice(self.known.locked, None)
+        return np.array([estimate_norm([(None, E[free, free], None)]) for E in self.exponentials])
+
+    def walk(self, h: float, growth: float, flow: Modal | Doubling, side: int) -> Iterator[Step]:
+        """Yield s and e^{sH} for s = 0, h, 2h, 4h, …, in steps of at most 1 / growth.
+
+        The `flow` of the projected equation has most of them.
+        """
+
+        def known(h: float) -> Exponential | None:
+            is_same = isinstance(flow, Doubling) and not self._shift
+            return flow.exponential(side, h) if is_same else None
+
+        H = self.H
+        s, E = 0.0, np.ones(len(H)) if H.ndim == 1 else np.eye(len(H))
+        step = None if H.ndim == 1 else known(h) or Exponential.of(h * H)
+        while True:
+            yield s, E
+            s += h
+            if s == 2 * h and s * growth <= 1:
+                h, step = s, step and (known(s) or step.squared())
+            if step is None:
+                E = np.exp(s * H)
+            else:
+                E = step.rest + np.diag(step.ones) if s == h else step.times(E)
 
     def frequencies(self, residual: Matrix) -> Vector:
         """Return about how fast R e^{sH} β changes in each cell, with the sense of its rotation."""
@@ -158,7 +191,7 @@ class Cells:
         # Y comes for free at the edges. Unless X may overflow, the edge before stands for a time.
         before = edges[np.searchsorted(edges, checks, "right") - 1]
         samples = np.where((before > 0) & (self.growth * last < 1), before, checks)
-        norms = [equation.norm(self._core(t)) if t <= edges[-1] else np.inf for t in samples]
+        norms = [equation.norm(self.core(t)) if t <= edges[-1] else np.inf for t in samples]
         self.overflows = ~(np.array(norms) < 1e300)
         pairs = [(b if b in (first, np.inf) else a, b) for a, b in pairwise([times[0], *checks])]
         self.intervals = [(m, pair) for m, pair in enumerate(pairs) if not self.overflows[m]]
@@ -216,9 +249,7 @@ class Cells:
     def _block_scales(self, samples: Vector, pairs: list[tuple[float, float]]) -> Vector:
         """Gauge the blocks to one size, and return by interval the least of their peaks so far."""
         side, motion = self.equation.left, self.motions[0]
-        norms = [
-            [estimate_norm([(R, Y, R)]) for R in side.blocks] for Y in map(self._core, samples)
-        ]
+        norms = [[estimate_norm([(R, Y, R)]) for R in side.blocks] for Y in map(self.core, samples)]
         peaks = np.maximum.accumulate([[0.0] * len(side.blocks), *norms])
         squares = np.nan_to_num(peaks[-1].max() / peaks[-1], nan=1, posinf=1)
         motion.known = replace(motion.known, stretch=side.gauge(np.sqrt(squares)))
@@ -226,7 +257,7 @@ class Cells:
         least = (peaks * squares).min(axis=1)[np.searchsorted(samples, starts, "right")]
         return np.where(ends > 0, least, np.inf)
 
-    def _core(self, t: float) -> Matrix:
+    def core(self, t: float) -> Matrix:
         """Return Y(t). At the start of a cell, the states give the part of X0 at less cost."""
         equation, i = self.equation, np.searchsorted(self.starts, t)
         if not equation.signs[INITIAL].size or t not in self.starts:
@@ -238,8 +269,9 @@ class Cells:
         """Fill in the exponentials, and return the edges. The last cell starts when all is gone."""
         fastest = max(self.growth, *(m.fastest for m in self.motions))
         h = binary_unit(min(1 / (4 * fastest), horizon) if fastest else horizon)
-        edges = []
-        for steps in zip(*(_exponentials(m.H, h, self.growth) for m in self.motions), strict=True):
+        edges, flow = [], self.equation.flow
+        walks = [m.walk(h, self.growth, flow, side) for side, m in enumerate(self.motions)]
+        for steps in zip(*walks, strict=True):
             edges.append(s := steps[0][0])
             size = max(largest(E) for _, E in steps)
             is_lost = self.growth * s > OVERFLOWED or not size < np.exp(OVERFLOWED)
@@ -250,18 +282,3 @@ class Cells:
             if size < DECAYED:
                 break
         return [*edges, horizon]
-
-
-def _exponentials(H: Matrix, h: float, growth: float) -> Iterator[tuple[float, Matrix]]:
-    """Yield s and e^{sH} for s = 0, h, 2h, 4h, …, in steps of at most 1 / growth."""
-    s, E = 0.0, np.ones(len(H)) if H.ndim == 1 else np.eye(len(H))
-    step = None if H.ndim == 1 else Exponential.of(h * H)
-    while True:
-        yield s, E
-        s += h
-        if s == 2 * h and s * growth <= 1:
-            h, step = s, step and step.squared()
-        if step is None:
-            E = np.exp(s * H)
-        else:
-            E = step.rest + np.diag(step.ones) if s == h else step.times(E)

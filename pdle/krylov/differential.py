@@ -133,7 +133,7 @@ class DifferentialProjection(Projection):
                 self.estimate(tol)
             self._complete(tol)
             accuracy, errors = self._estimator.accuracy(self._errors)
-        flow = decide(self.comm, lambda: replace(self.small.flow))  # without its caches
+        flow = decide(self.comm, lambda: self.small.flow)
         bases = self.bases(decide(self.comm, lambda: [side.mix for side in self.small.sides]))
         cause, certified = obstacle.value if obstacle else None, self.is_certified and self._is_near
         return Trajectory(bases[0], bases[-1], flow, self.times, errors, accuracy, certified, cause)

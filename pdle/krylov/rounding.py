@@ -10,7 +10,7 @@ import numpy as np
 from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, estimate_norm, frobenius, largest
 from pdle.dense.arrays import lengths as column_lengths
 from pdle.dense.doubling import Doubling
-from pdle.dense.rounding import Jitter, rounding_error
+from pdle.dense.rounding import Jitter, jitter, rounding_error
 from pdle.krylov.basis import KrylovBasis, Sketch
 from pdle.krylov.bound import bound_for
 from pdle.krylov.cells import Cells
@@ -83,24 +83,56 @@ def of_small_equation(
     equation, checks = cells.equation, cells.checks[~cells.overflows]
     left, right = equation.left, equation.right
 
-    def deviation(perturb: Jitter) -> Vector:
+    def twin(perturb: Jitter) -> Doubling:
         sides = [
             _perturbed_side(*of, perturb) for of in zip(equation.sides, bases, locked, strict=True)
         ]
         (H, beta), (K, gamma), is_lyapunov = sides[0], sides[-1], right is left
         C, D = equation.terms(beta, gamma)
         C, D = perturb(C, is_lyapunov), None if D is None else perturb(D, is_lyapunov)
-        other = Doubling(H, None if is_lyapunov else adjoint(K), C, D)
+        return Doubling(H, None if is_lyapunov else adjoint(K), C, D)
+
+    def deviation(perturb: Jitter) -> Vector:
+        other = twin(perturb)
         changes = ((left.gauged, other.at(t) - equation.core(t), right.gauged) for t in checks)
         return _by_interval(cells, [estimate_norm([change]) for change in changes])
 
     sizes = np.outer(left.lengths, right.lengths)
     exponents = cells.growth * checks.clip(max=1e300)
-    summands = [frobenius(equation.core(t) * sizes) for t in checks] * (8 + 2 * exponents)
+    summands = [frobenius(cells.core(t) * sizes) for t in checks] * (8 + 2 * exponents)
     errors = EPS * _by_interval(cells, summands)
-    if isinstance(equation.flow, Doubling) or any(basis.locked for basis in bases):
-        errors = errors + rounding_error(deviation, tol, max(sizes.shape))
-    return errors
+    if any(basis.locked for basis in bases):
+        return errors + rounding_error(deviation, tol, max(sizes.shape))
+    if not isinstance(equation.flow, Doubling):
+        return errors
+    if (most := SAFETY * _sensitivity(cells, equation.flow, twin(jitter(1)))).max() <= tol / 16:
+        return errors + most
+    return errors + rounding_error(deviation, tol, max(sizes.shape))
+
+
+def _sensitivity(cells: Cells, flow: Doubling, twin: Doubling) -> Vector:
+    """Bound by interval, to first order, how far the twin's solution is. That spares solving it.
+
+        ΔY(t) = e^{tH} ΔD e^{tKᴴ} + ∫₀ᵗ e^{τH} (ΔH Y + Y ΔKᴴ + ΔC)(t − τ) e^{τKᴴ} dτ
+
+    A square of e^{τH} rounds by ε times its largest norm squared, so that factor enters once more.
+    """
+    dH, dK, dC, dD = (
+        0.0 if X is None or Y is None else estimate_norm([(None, X - Y, None)])
+        for X, Y in ((flow.A, twin.A), (flow.B, twin.B), (flow.C, twin.C), (flow.D, twin.D))
+    )
+    equation, gains = cells.equation, cells.motions[0].norms * cells.motions[-1].norms
+    gains = gains * np.exp(2 * cells.growth * cells.widths)  # within a cell
+    views = [estimate_norm([(None, side.gauged, None)]) for side in (equation.left, equation.right)]
+    times = np.union1d(cells.starts, cells.checks[~cells.overflows])
+    peaks = np.maximum.accumulate([frobenius(cells.core(t)) for t in times])
+    errors = []
+    for t in cells.checks[~cells.overflows]:
+        spans = (t - cells.starts).clip(0, cells.widths)
+        source = (dH + (dK or dH)) * peaks[np.searchsorted(times, t)] + dC
+        highest = largest(gains[cells.starts <= t])
+        errors.append(views[0] * views[1] * highest * (highest * dD + source * (gains @ spans)))
+    return _by_interval(cells, errors)
 
 
 def of_drift(cells: Cells, side: int, gram: Matrix) -> Vector:

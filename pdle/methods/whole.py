@@ -1,6 +1,5 @@
 """Running a formula of `pdle.dense` on a whole equation. All is collective."""
 
-from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -70,7 +69,7 @@ def solve_whole(
         )
         if not between:
             solution = sampled(solution, task.times, real, task.equation.is_lyapunov)
-        return solution.left, replace(cast(Flow, solution.flow)), solution.right, *rest
+        return solution.left, cast(Flow, solution.flow), solution.right, *rest
 
     with task.tracker.phase("small problem"):
         U, flow, V, accuracy, errors = journalled(task.tracker, stages.whole(name), compute)
