@@ -20,6 +20,7 @@ from pdle.algebraic.steady import (
 )
 from pdle.dense.arrays import EPS, Matrix, largest
 from pdle.equations.equation import Equation
+from pdle.krylov.forecast import Places
 from pdle.krylov.loop import Estimate, converge
 from pdle.krylov.projection import Projection
 from pdle.krylov.space import Space
@@ -78,10 +79,8 @@ class _Rational(Projection):
         fastest = max(largest(rates), *(space.basis.fastest for space in self.spaces))
         slowest = max(np.abs(rates).min(), EPS**2 * fastest)
         offsets = np.geomspace(slowest, fastest, int(np.log2(fastest / slowest)) + 1)
-        sides = range(len(self.spaces))
-        self.plan(
-            np.array([(side, 0, d / 8, d, np.nan) for side in sides for d in offsets]), excess
-        )
+        sides, d = np.meshgrid(range(len(self.spaces)), offsets, indexing="ij")
+        self.plan(Places(sides.ravel(), 0 * sides.ravel(), (d / 8 + 1j * d).ravel()), None, excess)
 
 
 class _Extended(_Rational):

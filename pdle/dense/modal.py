@@ -17,6 +17,10 @@ class Modal:
     C: Matrix
     D: Matrix | None = None
 
+    def __reduce__(self) -> tuple[type, tuple[Matrix | None, ...]]:
+        """Send only the equation to other ranks."""
+        return Modal, (self.alpha, self.beta, self.C, self.D)
+
     @cached_property
     def _rates(self) -> Matrix:
         return self.alpha[:, None] + self.beta

@@ -99,8 +99,7 @@ class Motion:
         """
 
         def known(h: float) -> Exponential | None:
-            is_same = isinstance(flow, Doubling) and not self._shift
-            return flow.exponential(side, h) if is_same else None
+            return None if self._shift or isinstance(flow, Modal) else flow.exponential(side, h)
 
         H = self.H
         s, E = 0.0, np.ones(len(H)) if H.ndim == 1 else np.eye(len(H))

@@ -11,6 +11,7 @@ from pdle.errors import InputError
 from pdle.krylov import poles
 from pdle.krylov.cells import Motion
 from pdle.krylov.estimator import Errors, Estimator
+from pdle.krylov.forecast import Places
 from pdle.krylov.loop import Estimate, Limits, Obstacle, converge
 from pdle.krylov.projection import Projection
 from pdle.krylov.stability import with_decay
@@ -162,18 +163,15 @@ class DifferentialProjection(Projection):
         """Return the end of each cell, and by side the frequency of the residual there."""
         cells = self._estimator.cells
         ends = cells.ends.clip(max=cells.ends[cells.ends < np.inf][-1])
-        with np.errstate(all="ignore"):
-            return ends, np.array([*map(Motion.frequencies, cells.motions, self.residuals)])
+        return ends, np.array([*map(Motion.frequencies, cells.motions, self.residuals)])
 
     def _plan(self, found: Errors, aim: float, excess: float) -> None:
         sides, terms, cells = places = np.nonzero(
             found.shares > poles.SLIGHT * min(aim, found.shares.max())
         )
-        ends, frequencies = decide(self.comm, self._time_scales)
+        ends, frequencies = self.on_root(self._time_scales)
         points = poles.points_for(ends[cells], frequencies[sides, cells], self.horizon)
-        urgency = np.c_[
-            sides, terms, points.real, points.imag, (found.shares[places] / aim).clip(max=1e300)
-        ]
+        shares = (found.shares[places] / aim).clip(max=1e300)
         filtered, pairs = found.filtered, zip(sides, cells, strict=True)
         rows = [filtered[side][cell] for side, cell in pairs] if filtered else []
-        self.plan(urgency, excess, None if filtered is None else rows)
+        self.plan(Places(sides, terms, points), shares, excess, None if filtered is None else rows)

@@ -1,7 +1,6 @@
 """The error of a projection as it is reported: the bound, and what rounding adds. Collective."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,9 +10,6 @@ from pdle.krylov import rounding
 from pdle.krylov.bound import Shares, error_shares
 from pdle.krylov.cells import Cells, Hypotheses
 from pdle.krylov.projection import Projection
-from pdle.parallel.collective import decide
-
-T = TypeVar("T")
 
 NEAR_ROUNDING = 30.0
 """Within this factor of what rounding adds to the bound, a stall is put down to rounding."""
@@ -44,6 +40,7 @@ class Estimator:
         self._floor, self._early = projection.equation.start.norm(), early
         self._is_monotone = projection.equation.is_monotone
         self._filters = [rounding.Filters(space.basis) for space in projection.spaces]
+        self._on_root = projection.on_root
         self.cells: Cells
 
     def estimate(self, tol: float, is_bound: bool) -> Errors:
@@ -130,7 +127,3 @@ class Estimator:
             return np.stack(parts, axis=1)
 
         return filtered, self._on_root(shares)
-
-    def _on_root(self, compute: Callable[..., T], *arguments: Any) -> T:
-        with self._projection.tracker.phase("small problem"), np.errstate(all="ignore"):
-            return decide(self._projection.comm, compute, *arguments)

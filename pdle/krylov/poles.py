@@ -35,14 +35,14 @@ SLIGHT = 1e-3
 
 
 class Band(NamedTuple):
-    """The residual that g shows at the offset `point`, for some `columns` of β.
+    """The residual that g shows at the offset `point`, for one `term` of the data.
 
     `share` is its part of the error in units of `tol`. If it is rounding, `filtered` is the sketch
     of R to go by.
     """
 
     point: complex
-    columns: slice
+    term: int
     share: float
     filtered: Matrix | None = None
 
@@ -72,23 +72,34 @@ def select(g: "Residual", bands: list[Band], unit: float, fastest: float) -> dic
 
 
 class Residual:
-    """g, in the coordinates in which H is triangular. R and its rounding `noise` are sketches."""
+    """g, in the coordinates in which H is triangular. R and its rounding `noise` are sketches.
 
-    def __init__(self, pencil: ProjectedPencil, R: Matrix, noise: Matrix, origin: float) -> None:
+    `columns` are those of β, by term.
+    """
+
+    def __init__(
+        self,
+        pencil: ProjectedPencil,
+        R: Matrix,
+        noise: Matrix,
+        origin: float,
+        columns: tuple[slice, ...],
+    ) -> None:
         R, noise = R[:, : len(pencil.H)], noise[:, : len(pencil.H)]
         self.pencil, self._origin, self._U = pencil, origin, pencil.schur_vectors
-        self._beta = self._U.conj().T @ pencil.beta if self._U is not None else pencil.beta
+        beta = pencil.beta if self._U is None else adjoint(self._U) @ pencil.beta
+        self._beta = [beta[:, part] for part in columns]
         self.R, (_, self._rows, self.has_low_rank) = R, pencil.split(R, gap=1e4)
         self._sketches = [X if self._U is None else X @ self._U for X in (R, noise)]
 
-    def sizes(self, point: complex, columns: slice) -> list[float]:
-        """Return the norms of some columns of g at an offset, and of their rounding errors."""
-        X = self.pencil.resolvent(self._origin + point, self._beta[:, columns])
+    def sizes(self, point: complex, term: int) -> list[float]:
+        """Return the norms of one term of g at an offset, and of its rounding errors."""
+        X = self.pencil.resolvent(self._origin + point, self._beta[term])
         return [frobenius(S @ X) for S in self._sketches]
 
     def states(self, band: Band) -> Matrix:
         """Return (λ − H)⁻¹ β."""
-        X = self.pencil.resolvent(self._origin + band.point, self._beta[:, band.columns])
+        X = self.pencil.resolvent(self._origin + band.point, self._beta[band.term])
         return X if self._U is None else self._U @ X
 
     def continuation(self, pole: float, X: Matrix) -> Matrix:
@@ -108,7 +119,7 @@ class Residual:
 def _directions(g: Residual, pole: float, group: list[Band], threshold: float) -> Matrix:
     """Return the combinations of (λ − H)⁻¹ β whose residuals matter, at most one for each state."""
     worst, filtered, parts = group[0].share, group[0].filtered, []
-    rho = g.R if filtered is None else filtered
+    rho = g.R if filtered is None else filtered[:, : g.R.shape[1]]
     for band in group:
         X = g.states(band)
         X = X / frobenius(X)

@@ -1,11 +1,16 @@
 """The rational Krylov spaces of an equation with constant coefficients, and how they grow."""
 
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, TypeVar
+
 import numpy as np
 
-from pdle.dense.arrays import Matrix, adjoint, hermitian_part, ratio
+from pdle.dense.arrays import Matrix, Vector, adjoint, hermitian_part, ratio
 from pdle.equations.equation import Equation
 from pdle.krylov import poles
 from pdle.krylov.basis import KrylovBasis, Sketch
+from pdle.krylov.forecast import BOTH_TERMS, Forecast, Places
 from pdle.krylov.loop import History, Limits
 from pdle.krylov.modes import eigenvalue_near
 from pdle.krylov.projected import ProjectedEquation, ProjectedPencil
@@ -17,6 +22,8 @@ from pdle.parallel.collective import decide
 from pdle.parallel.memory import memory_per_rank
 from pdle.pencils.pencil import EXACT, Pencil
 from pdle.runtime import stages
+
+T = TypeVar("T")
 
 WHOLE_SIDE = 200
 """A side of a Sylvester equation that is no larger than this is not reduced."""
@@ -64,7 +71,7 @@ class Projection:
         self._memory = memory_per_rank(self.comm)
         self._is_regraded, self._rtol = False, EXACT
         self._inexact = 0.0 if all(pencil.is_exact for pencil in pencils) else INEXACT
-        self._urgency, self._target = np.zeros((0, 6)), 0
+        self._forecast, self._target = Forecast.of(np.zeros((0, 6))), 0
         self.forecast = np.inf
         """What the error is thought to have come to since its estimate, in units of `tol`."""
 
@@ -128,25 +135,43 @@ class Projection:
             if not known or not all(own.is_of(basis, limit) for own, (basis, _, limit) in known):
                 self.small = ProjectedEquation([ProjectedPencil(*of) for of in wanted], self._signs)
             self.residuals = list(map(ProjectedPencil.residual, self.small.sides, sketches))
+            vars(self).pop("_g", None)
 
-        with self.tracker.phase("small problem"):
-            decide(self.comm, set_up)
+        self.on_root(set_up)
         return sketches
 
-    def plan(self, urgency: Matrix, excess: float, filtered: list[Matrix] | None = None) -> None:
+    def plan(
+        self,
+        places: Places,
+        shares: Vector | None,
+        excess: float,
+        filtered: list[Matrix] | None = None,
+    ) -> None:
         """Plan solves against an error that is `excess` times too large.
 
-        A row of `urgency` is a side, a term, the two parts of a point, and its share in units of
-        `tol`, or NaN to go by the residual there. With `filtered`, rank 0 has a residual for each
-        row.
+        The `shares` of the places are in units of `tol`; without them, g shows which matter most.
+        If the solves are to act on rounding, rank 0 has a `filtered` residual for each place.
         """
         # An estimate costs more than a round of solves, so most missing digits come unseen.
         errors = [error for _, error in self.history[1:]] or [1.0]
-        gained = np.log10(ratio(max(errors), min(errors)))
-        share = min(4 / 3 * np.log10(min(excess, 1e300)) / max(gained, 1), 1 / 2)
-        self._target = int((1 + share) * self.dimension) if filtered is None else 0
-        self._urgency, self._rtol = urgency, max(self._inexact / excess, EXACT)
-        self._select(filtered, min(excess, 1e300))
+        gained, most = np.log10(ratio(max(errors), min(errors))), min(excess, 1e300)
+        growth = min(4 / 3 * np.log10(most) / max(gained, 1), 1 / 2)
+        self._target = int((1 + growth) * self.dimension) if filtered is None else 0
+        self._rtol = max(self._inexact / excess, EXACT)
+        if shares is None or filtered is not None:
+            places = places._replace(terms=np.full_like(places.terms, BOTH_TERMS))
+
+        def fit() -> tuple[Forecast, Matrix]:
+            if filtered:
+                sizes = np.outer([1.0, 0.0], np.ones(len(filtered)))
+            else:
+                sizes = places.sizes(self._g)
+            parts = sizes[0] / sizes[0].sum() * most if shares is None else shares
+            return Forecast.fit(places, sizes, parts * min(most / parts.sum(), 1)), sizes
+
+        self._forecast, sizes = self.on_root(fit)
+        self.forecast = self._forecast.error(sizes)
+        self._choose(sizes, filtered)
 
     def extend(self) -> bool:
         """Do rounds of solves until the `forecast` is good, and tell whether the spaces grew."""
@@ -156,13 +181,18 @@ class Projection:
             if not self._target:
                 break
             self._set_up(is_bound=False)
-            self._select(None)
+            sizes = self.on_root(lambda: self._forecast.places.sizes(self._g))
+            self.forecast = self._forecast.error(sizes)
             is_enough = self.forecast < 1 / 2 and self.dimension >= max(before) + least
             if is_enough or self.dimension + grown / 2 >= self._target:
                 break
-        for space in self.spaces:
-            space.planned = []
+            self._choose(sizes)
         return before != [space.basis.dimension for space in self.spaces]
+
+    def on_root(self, compute: Callable[..., T], *arguments: Any) -> T:
+        """Return on every rank what rank 0 computes from the small equation."""
+        with self.tracker.phase("small problem"), np.errstate(all="ignore"):
+            return decide(self.comm, compute, *arguments)
 
     def refine(self) -> bool:
         """Start again with exact solves, or else regrade the bases, once."""
@@ -197,7 +227,7 @@ class Projection:
             is_regraded=self._is_regraded,
             inexact=self._inexact,
             rtol=self._rtol,
-            urgency=self._urgency,
+            urgency=self._forecast.table,
             target=self._target,
         )
         return stages.Projection(left=left, right=others[0] if others else None, loop=loop)
@@ -209,7 +239,7 @@ class Projection:
         if (loop := saved.loop) is not None:
             self.history += [(int(k), float(error)) for k, error in loop.history]
             self._is_regraded, self._rtol = loop.is_regraded, loop.rtol
-            self._urgency, self._target = loop.urgency, loop.target
+            self._forecast, self._target = Forecast.of(loop.urgency), loop.target
             self._inexact = min(self._inexact, loop.inexact)
 
     def resume(self) -> bool:
@@ -243,47 +273,31 @@ class Projection:
         if (self.horizon == np.inf or self.keeps_stable) and self._rate > 0:
             raise no_steady_state(self._rate, self.equation.is_lyapunov)
 
-    def _select(self, filtered: list[Matrix] | None, excess: float | None = None) -> None:
-        with self.tracker.phase("small problem"), np.errstate(all="ignore"):
-            self._urgency, self.forecast, plans = decide(self.comm, self._plans, filtered, excess)
-        for space, planned in zip(self.spaces, plans, strict=True):
-            space.planned = planned
-
-    def _plans(
-        self, filtered: list[Matrix] | None, excess: float | None
-    ) -> tuple[Matrix, float, list[list[Solve]]]:
-        """Return the urgency, the forecast and each side's next solves. For rank 0.
-
-        Between estimates, each share is taken to fall as the residual does at its point. So a new
-        urgency, which comes with its `excess`, is kept per unit of that residual. A sixth column
-        says whether the residual stood out from rounding, so that its return there means an end.
-        """
+    @cached_property
+    def _g(self) -> list[poles.Residual]:
+        """Each side's residual of the projected solve. For rank 0."""
         sides = zip(self.small.sides, self.residuals, self.spaces, strict=True)
-        g = [poles.Residual(own, R, noise(own, s.basis, R)[1], s.origin) for own, R, s in sides]
-        urgency, columns = self._urgency.copy(), (*self.small.columns, slice(None))
-        urgency[np.isnan(urgency[:, 4]) | bool(filtered), 1] = 2
-        rows = [(int(side), x + 1j * y, columns[int(term)]) for side, term, x, y, *_ in urgency]
-        found = [(1.0, 0.0) if filtered else g[side].sizes(z, part) for side, z, part in rows]
-        sizes, noises = np.reshape(found, (-1, 2)).T
-        if excess is not None:
-            urgency = np.c_[urgency, sizes > 10 * noises]
-            shares = np.where(np.isnan(urgency[:, 4]), sizes / sizes.sum() * excess, urgency[:, 4])
-            urgency[:, 4] = np.nan_to_num(shares * min(excess / shares.sum(), 1) / sizes, posinf=0)
-        bands: list[list[poles.Band]] = [[] for _ in g]
-        for i, (side, z, part) in enumerate(rows):
-            rho = filtered[i][:, : g[side].R.shape[1]] if filtered else None
-            bands[side].append(poles.Band(z, part, urgency[i, 4] * sizes[i], rho))
-        forecast = float(urgency[:, 4] @ (sizes - urgency[:, 5] * noises).clip(0))
-        return urgency, forecast, list(map(self._solves, self.spaces, g, bands))
-
-    def _solves(self, space: Space, g: poles.Residual, bands: list[poles.Band]) -> list[Solve]:
-        if not bands:
-            return []
-        own, unit = g.pencil, poles.LEAST / self.horizon or space.basis.fastest
-        found = poles.select(g, bands, unit or bands[0].point.real, space.basis.fastest)
+        columns = (*self.small.columns, slice(None))
         return [
-            Solve(space.origin + d, *map(own.in_basis, (G, own.H @ G))) for d, G in found.items()
+            poles.Residual(own, R, noise(own, space.basis, R)[1], space.origin, columns)
+            for own, R, space in sides
         ]
+
+    def _choose(self, sizes: Matrix, filtered: list[Matrix] | None = None) -> None:
+        """Plan each side's next solves, from the `sizes` of g at the places of the forecast."""
+
+        def solves(side: int, space: Space) -> list[Solve]:
+            forecast, g, fastest = self._forecast, self._g[side], space.basis.fastest
+            if not (bands := forecast.places.bands(side, forecast.weights * sizes[0], filtered)):
+                return []
+            unit = poles.LEAST / self.horizon or fastest or bands[0].point.real
+            return [
+                Solve(space.origin + d, *map(g.pencil.in_basis, (G, g.pencil.H @ G)))
+                for d, G in poles.select(g, bands, unit, fastest).items()
+            ]
+
+        for side, space in enumerate(self.spaces):
+            space.planned = self.on_root(solves, side, space)
 
 
 def _mixed_gram(gram: Matrix, mix: Matrix | None) -> Matrix:

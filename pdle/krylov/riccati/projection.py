@@ -22,6 +22,7 @@ from pdle.equations.trajectory import Trajectory
 from pdle.errors import ConvergenceError
 from pdle.krylov import poles
 from pdle.krylov.basis import Sketch
+from pdle.krylov.forecast import Places
 from pdle.krylov.loop import Estimate, Limits, converge
 from pdle.krylov.projected import ProjectedPencil
 from pdle.krylov.projection import Projection
@@ -357,8 +358,9 @@ class RiccatiProjection(Projection):
         shares = shares / shares.sum() * excess
         kept = shares > poles.SLIGHT * min(1, shares.max())
         points = poles.points_for(times[kept], frequencies[kept], self.horizon)
-        rows = np.c_[points.real, points.imag, shares[kept] / len(terms)]
-        self.plan(np.array([(0, term, *row) for term in terms for row in rows]), excess)
+        by_term = np.repeat(terms, len(points))
+        places = Places(0 * by_term, by_term, np.tile(points, len(terms)))
+        self.plan(places, np.tile(shares[kept] / len(terms), len(terms)), excess)
 
     def _on_root(self, compute: Callable[..., T], *arguments: Any) -> T:
         with self.tracker.phase("small problem"), np.errstate(all="ignore"):
