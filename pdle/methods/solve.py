@@ -1,6 +1,7 @@
 """`solve`, and its choice of method."""
 
 from dataclasses import replace
+from functools import partial
 from pkgutil import resolve_name
 from typing import Any
 
@@ -38,6 +39,7 @@ from pdle.methods.dense import Dense
 from pdle.methods.galerkin import Galerkin
 from pdle.methods.leja import Leja
 from pdle.methods.method import Method
+from pdle.methods.stretches import solve_in_stretches
 from pdle.methods.task import Task
 from pdle.parallel.collective import require_same, together
 from pdle.parallel.startup import one_thread
@@ -157,6 +159,8 @@ def _candidates(settings: Method | None, task: Task) -> list[tuple[str, Solver]]
         return [(name, _constant)]
     if isinstance(equation, Riccati):
         return [riccati.candidate(settings, equation)]
+    if equation.blocks and equation.is_lyapunov and name == Galerkin.name and not equation.varies:
+        return [(name, partial(solve_in_stretches, (settings or Galerkin())._solve))]
     if settings is None:
         return varying_candidates(task) if equation.varies else constant_candidates(task, task.tol)
     return [(name, settings._solve)]

@@ -90,6 +90,19 @@ def test_the_blocks_keep_tol_on_the_whole_space_from_the_earliest_times(frequenc
     assert block_errors(solution, X).max() <= 1e-11
 
 
+@pytest.mark.parallel
+def test_times_far_below_the_last_get_a_space_of_their_own(as_if_large, shared_tmp):
+    matrices, times = chain(12, frequency=100.0), np.array([0, 2.0**-32, 2.0**-30, 0.25, np.inf])
+    model, checkpoint = pdle.Model.second_order(*matrices, tip(12)), shared_tmp / "checkpoint.h5"
+    solution = pdle.solve(model.controllability(), times, checkpoint=checkpoint)
+    solution.save(shared_tmp / "X.h5")
+    X = exact(*first_order(*matrices), np.asarray(model.B))
+    for found in (solution, pdle.load(shared_tmp / "X.h5")):
+        assert found.report.certified and block_errors(found, X).max() <= 1e-8
+    with pytest.raises(pdle.InputError, match="add it to times"):
+        solution(0.1)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("row", [29, 59], ids=["displaced", "struck"])
 def test_an_initial_value_in_one_block(row, as_if_large):
