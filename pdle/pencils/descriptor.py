@@ -22,6 +22,8 @@ from pdle.dense.arrays import EPS, Matrix, Vector, largest, lengths, ratio
 from pdle.dense.equation import DenseSide
 from pdle.dense.rounding import TRIALS, Jitter
 from pdle.errors import InputError
+from pdle.parallel.companion import Companion, blocks_of
+from pdle.parallel.compensated import Compensated
 from pdle.parallel.layout import Layout
 from pdle.parallel.matrixfree import Square, combination
 from pdle.parallel.sparse import Sparse
@@ -39,6 +41,9 @@ ILL_POSED, LOST = 1e12, 1e-5
 
 BACKWARD_ERROR = 1e-12
 """A solve is refined while a row has more. Sound factors leave less, and need no second solve."""
+
+STRUCTURAL_ERROR = 4 * EPS
+"""The same for a second-order model, whose K q cancels by many digits and would show the rest."""
 
 PROBES = 8
 """So many Gaussian columns show the size of each row of a matrix that is not formed."""
@@ -98,7 +103,7 @@ class DescriptorPencil(Pencil):
         DescriptorPencil.__init__(
             twin, self.A.H, self.M.H, self._whole.adjoint(), self._K.adjoint()
         )
-        for name in ("units", "rate", "_mass"):
+        for name in ("units", "rate", "_mass", "_halves"):
             vars(twin).pop(name, None)
         return twin
 
@@ -113,7 +118,19 @@ class DescriptorPencil(Pencil):
         return True
 
     def apply_A(self, V: Matrix, dithered: bool = False) -> Matrix:
+        if self._halves:
+            return np.add(*(half @ (V * rows) for half, rows in self._halves))
         return self.A.dithered(V) if dithered else self.A @ V
+
+    @cached_property
+    def _halves(self) -> list[tuple[Compensated, Matrix]]:
+        """The columns of A for q and for q' of a second-order model, each with its mask.
+
+        Their products cancel by many digits, and the two have units of their own.
+        """
+        masks = blocks_of(self.A) if isinstance(self.A, Companion) else ()
+        halves = (cast(Sparse, rows_of(self.A.H, 1.0 * mask).H) for mask in masks)
+        return [(Compensated(K), mask[:, None]) for K, mask in zip(halves, masks, strict=True)]
 
     def apply_M(self, V: Matrix) -> Matrix:
         return self.M @ V
@@ -262,7 +279,11 @@ class DescriptorPencil(Pencil):
         return np.where(free, units, others.clip(layout.max(largest(units[free])) or 1.0))
 
     def roundoff(self, V: Matrix) -> Matrix:
-        errors = self._whole._moduli(0.0, np.abs(V)) * self.layout.random(1, seed=7)
+        if self._halves:
+            sizes = np.add(*(half.roundoff(V * rows) for half, rows in self._halves))
+        else:
+            sizes = self._whole._moduli(0.0, np.abs(V))
+        errors = sizes * self.layout.random(1, seed=7)
         return np.abs(self.lift(errors)) * ~self._algebraic[:, None]
 
     def _row_sizes(self, units: Vector) -> Vector:
@@ -288,14 +309,14 @@ class _Refined(SparsePencil):
             return list(map(self._refined, shifts, loads, super().solve(shifts, loads)))
 
     def _refined(self, shift: complex, W: Matrix, X: Matrix) -> Matrix:
-        last = np.inf
+        last, allowed = np.inf, STRUCTURAL_ERROR if blocks_of(self.A) else BACKWARD_ERROR
         while True:
             R = W + self.A @ X - (shift if shift.imag else shift.real) * (self.M @ X)
             # An entry that is zero by cancellation has the rounding errors of the others.
             typical = self.layout.norms(X) / np.sqrt(self.layout.n)
             sizes = self._moduli(shift, np.abs(X) + typical / 16)
             error = self.layout.max(largest(ratio(np.abs(R), sizes)))
-            if not BACKWARD_ERROR < error < last / 8:
+            if not allowed < error < last / 8:
                 return X
             X, last = X + super().solve([shift], [R])[0], error
 

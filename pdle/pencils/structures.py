@@ -4,6 +4,7 @@ from contextlib import ExitStack, suppress
 
 from pdle.dense.arrays import largest
 from pdle.errors import InputError
+from pdle.parallel.companion import blocks_of
 from pdle.parallel.matrixfree import Square
 from pdle.parallel.sparse import Sparse
 from pdle.parallel.updated import Updated, has_entries
@@ -83,6 +84,14 @@ def _obstacle(A: Square, M: Sparse, prefix: str, tracker: Tracker) -> str:
         return (
             f"but has no zero row or column, and past {MOST_DECOMPOSED} unknowns pdle does not "
             "look for its null space; combine the equations so that the algebraic ones have no mass"
+        )
+    if blocks_of(A):
+        return (
+            f"{found}, and the motions without mass are not determined by the damping, nor one "
+            "by one by the stiffness: there may be a constraint, a dashpot between two unknowns "
+            "that have no other mass or damping, or a feedback on an unknown with neither; "
+            "eliminate the constraint, take the dashpot's stretch as an unknown, or give those "
+            "unknowns their mass"
         )
     return (
         f"{found}, and the algebraic equations do not determine the other unknowns, to rounding at "
