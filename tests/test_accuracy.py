@@ -59,8 +59,10 @@ def test_rounding_errors_near_tol_are_not_overlooked(name, tol):
     assert not trial.is_miss, trial
 
 
-@pytest.mark.slow(but=["D0", "D1"])
-@pytest.mark.parametrize("name", [f"D{number}" for number in (0, 1, 4, 5, 7, 8, 9, 14, 15)])
+@pytest.mark.slow(but=["D0", "D1", "Q22"])
+@pytest.mark.parametrize(
+    "name", [*(f"D{number}" for number in (0, 1, 4, 5, 7, 8, 9, 14, 15, 20)), "Q8", "Q22", "Q33"]
+)
 def test_a_problem_with_constraints_keeps_the_promise(name):
     trial = attempt(draw(name))
     assert not trial.refusal and not trial.is_miss, trial

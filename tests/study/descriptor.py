@@ -1,25 +1,39 @@
 """Problems with a singular M, D0, D1, …: of index 1 and in Stokes form, by turns."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 from descriptors import Eliminated
 
 import pdle
+from study.blockwise import elimination
 from study.problems import Problem, _columns, _times
-from study.systems import System, _laplacian, decades, normal, time_scales
+from study.systems import (
+    STRUCTURED,
+    System,
+    _laplacian,
+    block_diagonal,
+    decades,
+    normal,
+    time_scales,
+)
 
 _SIZES = {"small": (6, 40), "middling": (150, 240), "big": (410, 480)}
 _ROUND = ("small", "middling", "small", "middling", "small", "big")
+_ROUND += ("small", "middling", "small", "large", "large", "big")
 
 
 @dataclass(frozen=True)
 class Descriptor(Problem):
-    """X0 is given by the inconsistent factor `start`, and `initial` is X0 after its jump."""
+    """X0 is given by the inconsistent factor `start`, and `initial` is X0 after its jump.
+
+    A large problem falls into `parts`, as `elimination` takes them.
+    """
 
     start: np.ndarray | None = None
+    parts: tuple = ()
 
     def equation(self, comm=None):
         F, weights, _ = self.source
@@ -30,29 +44,22 @@ class Descriptor(Problem):
     def eliminated(self, noise):
         """Return t ↦ X(t), by dense elimination."""
         initial = self.initial and (self.start, self.initial[1])
-        return Eliminated(self.left.A, self.left.M, noise).solution(self.source[:2], initial)
+        found = elimination(self.left.A, self.left.M, self.parts, noise)
+        return found.solution(self.source[:2], initial)
 
 
 def draw(name):
     """Return the problem of a name such as D7."""
     number = int(name[1:])
     rng, size = np.random.default_rng([number, 6]), _ROUND[number // 2 % len(_ROUND)]
-    kinds, build = (_STOKES, _stokes) if number % 2 else (_INDEX_1, _index_1)
-    kind, traits = str(rng.choice(kinds)), []
-    A, M = build(rng, kind, int(rng.integers(*_SIZES[size])))
-    if kind == "hidden":
-        A, M = _beside_an_oscillator(rng, A, M)
-    n, values = A.shape[0], np.linalg.eigvals(Eliminated(A, M).F.high)
-    if kind == "unstable":
-        shift = (1 + decades(rng, -2, 0.5)) * -values.real.max()
-        A, values = A + shift * M, values + shift
-    is_stable = values.real.max() < -1e-11 * np.abs(values).max()
-    system = System(A, M, *time_scales(rng, values), is_stable)
+    kind, system, labels = (_in_blocks if size == "large" else _connected)(rng, number % 2, size)
+    A, M, n, is_stable, traits = system.A, system.M, system.n, system.stable, []
     times, between = _times(rng, system, system)
     F = _columns(rng, system, int(rng.integers(1, 4)), rng.random() < 0.1)
     Z = _columns(rng, system, 1, False) * math.sqrt(min(times[0], system.horizon))
     if rng.random() < 0.4:
-        F = F * M.toarray().any(axis=1)[:, None] + (M @ normal(rng, F.shape)) * 1e-3
+        rest = (M @ normal(rng, F.shape)) * 1e-3 * (system.filter is None)
+        F = F * (abs(M).sum(axis=1) > 0)[:, None] + rest
     if kind == "hidden":
         F[-2:], Z[-2:] = decades(rng, -6, -2) * np.abs(F).max(), 0
 
@@ -66,9 +73,10 @@ def draw(name):
     A, M = (sp.csr_array(c * left @ K @ right.T) for c, K in ((a, A), (m, M)))
     F, Z = b * (left @ F), b / math.sqrt(a * m) * (Z / units[:, None])[columns]
 
+    pieces = () if labels is None else (labels[rows], labels[columns])
     signs, initial = [1, -1] if rng.random() < 0.15 else [1], None
     if rng.random() < 0.3:
-        jumped = Eliminated(A, M).jumped(Z)
+        jumped = elimination(A, M, pieces).jumped(Z)
         initial, traits = (jumped, np.ones(1), jumped), [*traits, "X0"]
     system = System(A, M, system.fastest * a / m, system.horizon * m / a, is_stable)
     source = F, np.resize(signs, F.shape[1]).astype(float), F
@@ -76,11 +84,53 @@ def draw(name):
     method = rng.choice([None, "galerkin"]) if size == "small" else "galerkin"
     parts = system, system, source, initial, times, between, 10.0 ** -rng.integers(4, 12), method
     kind = f"{'Stokes' if number % 2 else 'index 1'}, {kind}"
-    return Descriptor(name, size, kind, *parts, traits=traits, start=Z)
+    return Descriptor(name, size, kind, *parts, traits=traits, start=Z, parts=pieces)
 
 
 _INDEX_1 = ("network", "grid", "unstable", "hidden", "weakly grounded", "sources")
 _STOKES = ("symmetric", "convection", "unstable", "hidden", "enclosed", "oblique")
+_IN_BLOCKS = [kind for kind in STRUCTURED if kind.startswith(("modal", "hidden"))]
+
+
+def _connected(rng, is_stokes, size):
+    """Return the kind of a network and its system, which does not fall into parts."""
+    kinds, build = (_STOKES, _stokes) if is_stokes else (_INDEX_1, _index_1)
+    kind = str(rng.choice(kinds))
+    A, M = build(rng, kind, int(rng.integers(*_SIZES[size])))
+    if kind == "hidden":
+        A, M = _beside_an_oscillator(rng, A, M)
+    values = np.linalg.eigvals(Eliminated(A, M).F.high)
+    if kind == "unstable":
+        shift = (1 + decades(rng, -2, 0.5)) * -values.real.max()
+        A, values = A + shift * M, values + shift
+    is_stable = values.real.max() < -1e-11 * np.abs(values).max()
+    return kind, System(A, M, *time_scales(rng, values), is_stable), None
+
+
+def _in_blocks(rng, is_stokes, size):
+    """Return the kind, the system and its parts, where each block of four has a fifth unknown.
+
+    A constraint with a pressure, or else an algebraic equation, ties that one to the others.
+    """
+    kind, count, k = str(rng.choice(_IN_BLOCKS)), int(rng.integers(605, 640)), 5 + is_stokes
+    base = STRUCTURED[kind](rng, 4 * count)
+    A, M = (np.zeros((count, k, k), base.A.dtype) for _ in "AM")
+    for X, given in ((A, base.A.tocoo()), (M, base.M.tocoo())):
+        X[given.row // 4, given.row % 4, given.col % 4] = given.data
+    A[:, 4, 4] = -np.abs(A).max(axis=(1, 2)) * decades(rng, -2, 1, count)
+    if is_stokes:
+        M[:, 4, 4] = 1
+        A[:, 4, 5] = A[:, 5, 4] = 2.0 ** rng.integers(-8, 9)
+    T, P = (np.tile(np.eye(k), (count, 1, 1)) for _ in "TP")
+    T[:, 4, :4], P[:, :4, 4] = normal(rng, (2, count, 4)) / 2
+    is_symmetric = (base.A != base.A.T).nnz == 0
+    A, M = (block_diagonal((T.swapaxes(1, 2) if is_symmetric else P) @ X @ T) for X in (A, M))
+    if is_symmetric:
+        A, M = (A + A.T) / 2, (M + M.T) / 2
+    weights = sp.diags_array(base.filter.diagonal()[::4].repeat(k)).tocsr()
+    # The first block, which may be far slower than the others, is eliminated on its own.
+    labels = -(-np.arange(count).repeat(k) // 10)
+    return kind, replace(base, A=A, M=M, filter=weights, blocks=k), labels
 
 
 def _index_1(rng, kind, n):
