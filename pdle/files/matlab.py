@@ -147,14 +147,17 @@ def _matrix(data: memoryview, order: str, shape: tuple[int, ...], is_sparse: boo
     header = b"MATLAB".ljust(_HEADER - 4) + struct.pack(
         order + "HHII", 256, 0x4D49, _ARRAY, len(data)
     )
-    *_, matrix = _loadmat(header + data).values()
+    file = io.BytesIO(header + data)
+    _, _, (_, name) = islice(_elements(file.getbuffer()[len(header) :], order), 3)
+    name[:] = b"x" * len(name)  # SciPy refuses a name that is not ASCII
+    *_, matrix = _loadmat(file).values()
     if not is_sparse:
         return floating(matrix)
     require_sparse(shape, matrix.indices.size)
     return compressed_columns(matrix.data, matrix.indices, matrix.indptr, shape)
 
 
-def _loadmat(content: bytes) -> dict[str, Any]:
+def _loadmat(file: io.BytesIO) -> dict[str, Any]:
     from scipy.io.matlab import MatReadError, loadmat
 
     try:
@@ -162,7 +165,7 @@ def _loadmat(content: bytes) -> dict[str, Any]:
             warnings.catch_warnings(action="error", category=UserWarning),
             np.errstate(all="ignore"),
         ):
-            return loadmat(io.BytesIO(content), **SPARSE_ARRAY)
+            return loadmat(file, **SPARSE_ARRAY)
     except (MatReadError, UserWarning) as error:
         raise damaged(str(error)) from error
 
@@ -181,7 +184,7 @@ def version_4_variables(path: Path) -> dict[str, Variable]:
     """Read a file of version 4, which SciPy does in Python, and so without harm."""
     require_memory(3 * path.stat().st_size, "this file", "save the model's matrices alone")
     found = {}
-    for name, value in _loadmat(path.read_bytes()).items():
+    for name, value in _loadmat(io.BytesIO(path.read_bytes())).items():
         if scipy.sparse.issparse(value):
             require_sparse(value.shape, value.nnz)
             value.data = floating(value.data)

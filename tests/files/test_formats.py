@@ -47,6 +47,12 @@ def test_a_type_code_on_which_scipy_would_crash(code, storage, writers, read, tm
         read(whole.replace(doubles, struct.pack("=II", code, 8)), "x.mat")
 
 
+def test_a_matlab_name_that_is_not_ascii(storage, writers, read, tmp_path):
+    writers["v6.mat"](tmp_path / "x.mat", {"Waerme": storage(X)})
+    whole = (tmp_path / "x.mat").read_bytes()
+    assert_array_equal(read(whole.replace(b"Waerme", "Wärme".encode()), "x.mat"), X)
+
+
 def test_truncated_files_are_refused(form, storage, writers, read, tmp_path):
     if form == "table.csv":
         pytest.skip("the first rows of a table are a table")
