@@ -10,6 +10,7 @@ from oracles import relative_error
 
 import pdle
 from pdle.methods.varying.modulation import modulation_of, term_of
+from pdle.runtime.tracker import Tracker
 
 N = 130
 
@@ -38,6 +39,11 @@ def exact(A, B, terms, t, X0=0):
             X = X + carried(np.exp(rate * start) * S, t - start)
             X = X - carried(np.exp(rate * stop) * S, t - stop)
     return X
+
+
+def modulation(equation, t):
+    with equation.pencils("pdle_", Tracker(equation.comm)) as pencils:
+        return modulation_of(equation, pencils, np.array([t]), 1e-10)
 
 
 def assert_promise(solution, X, X0=None):
@@ -159,7 +165,7 @@ def test_the_terms_add_up_to_the_source(seed, is_complex):
         return np.c_[np.cos(t) * G[:, 0] + np.sin(t) * G[:, 1], t * G[:, 2:]]
 
     equation = pdle.Lyapunov(-np.eye(7), B=B)
-    found = modulation_of(equation, np.array([2.0]), 1e-10)
+    found = modulation(equation, 2.0)
     terms = [term_of(equation, dyads).dense() for dyads in found.dyads]
     assert len(terms) == 4  # cos², sin² and their product, and t² for the other two columns
     for t, w in zip(found.ends[1:], found.weights[:, :, -1].T, strict=True):
@@ -173,4 +179,14 @@ def test_the_terms_add_up_to_the_source(seed, is_complex):
 )
 def test_a_source_without_a_few_clear_terms_is_left_to_others(B):
     with pytest.raises(pdle.ConvergenceError, match="no sum"):
-        modulation_of(pdle.Lyapunov(-np.eye(20), B=B), np.array([1.0]), 1e-10)
+        modulation(pdle.Lyapunov(-np.eye(20), B=B), 1.0)
+
+
+@pytest.mark.parametrize(
+    ("A", "M"),
+    [(np.diag([-1, -1e-16]), np.diag([1, 1e-16])), ([[-1, 1e16], [0, -1]], None)],
+    ids=["equation", "state"],
+)
+def test_a_load_in_a_small_unit_is_not_taken_for_rounding(A, M):
+    with pytest.raises(pdle.ConvergenceError, match="smallest rows"):
+        modulation(pdle.Lyapunov(A, M=M, B=lambda t: [1, 1e-16 * np.exp(-t)]), 1.0)

@@ -22,6 +22,7 @@ from pdle.errors import ConvergenceError
 from pdle.parallel.block import Basis
 from pdle.parallel.directed import directed
 from pdle.parallel.lowrank import LowRank
+from pdle.pencils.pencil import Pencil
 
 MOST_TERMS = 16
 """Each term costs a constant equation, so with more it is faster to follow the source."""
@@ -58,12 +59,14 @@ def first_ends(times: Vector) -> Vector:
     return np.unique(np.concatenate(parts))
 
 
-def modulation_of(equation: Equation, times: Vector, tol: float) -> Modulation:
+def modulation_of(
+    equation: Equation, pencils: tuple[Pencil, Pencil], times: Vector, tol: float
+) -> Modulation:
     """Return weights that are right to `tol` of their size so far, or give up. Collective."""
-    t0, sides = equation.t0, (equation.left, equation.right)
+    t0 = equation.t0
     columns = max(len(equation.at(t0 + s).forcing.core) for s in first_ends(times[-1:]))
     width = columns + 2 * MOST_TERMS
-    P, Q = (side.layout.random(width, seed) for seed, side in enumerate(sides))
+    P, Q = (_probes(pencil, width, seed) for seed, pencil in enumerate(pencils))
 
     def sample(t: float) -> tuple[Matrix, Vector]:
         """Return pᴴ u vᴴ q for each dyad and for pairs of random p and q, and each dyad's c."""
@@ -82,6 +85,12 @@ def term_of(equation: Equation, dyads: dict[Dyad, float]) -> LowRank:
         for name, side in (("left", equation.left), ("right", equation.right))
     )
     return LowRank._of(left, np.diag([*dyads.values()]), left if equation.is_lyapunov else right)
+
+
+def _probes(pencil: Pencil, width: int, seed: int) -> Matrix:
+    """Return random columns, and then as many that measure a load in the balanced units of F."""
+    P, weights = pencil.layout.random(width, seed), 1 / pencil.matrices[1].row_sums / pencil.units
+    return np.hstack([P, P * (weights / pencil.layout.max(largest(weights)))[:, None]])
 
 
 def _fit(
@@ -118,7 +127,7 @@ def _separate(
     seen = [(t, i) for t, core in zip(nodes, cores, strict=True) for i in range(len(core))]
     if not seen:
         raise ConvergenceError("the source is zero")
-    chosen, shares, noise = _skeleton(np.hstack(sketches))
+    chosen, shares, noise = _skeleton(*np.vsplit(np.hstack(sketches), 2))
     weights = np.zeros((len(nodes), len(chosen)))
     owners = np.repeat(np.arange(len(nodes)), [len(core) for core in cores])
     np.add.at(weights, owners, (shares * np.concatenate(cores)).T)
@@ -136,8 +145,12 @@ def _separate(
     return [term for _, term in terms], np.array([w for w, _ in terms]), noise
 
 
-def _skeleton(S: Matrix) -> tuple[Vector, Matrix, float]:
-    """Return some columns J, a real T with S = S[:, J] T, and the noise in T."""
+def _skeleton(S: Matrix, balanced: Matrix) -> tuple[Vector, Matrix, float]:
+    """Return some columns J, a real T with S = S[:, J] T, and the noise in T.
+
+    T must fit the `balanced` sketches too, for rows that are too small to show in S may only be
+    in a small unit.
+    """
     rows, S = len(S), np.vstack([S.real, S.imag]) if np.iscomplexobj(S) else S
     R, order = scipy.linalg.qr(S, mode="r", pivoting=True)
     pivots = np.abs(R.diagonal() / R[0, 0])
@@ -147,4 +160,8 @@ def _skeleton(S: Matrix) -> tuple[Vector, Matrix, float]:
         raise ConvergenceError("the source is no sum of a few constant ones")
     noise = 4 * max(rest, 4 * EPS) / pivots[rank - 1]
     T = scipy.linalg.solve_triangular(R[:rank, :rank], R[:rank, np.argsort(order)])
-    return order[:rank], np.where(np.abs(T) > noise, T, 0.0), noise
+    J, T = order[:rank], np.where(np.abs(T) > noise, T, 0.0)
+    allowed = max(SAFETY * noise, DEPENDENT) * lengths(balanced[:, J]) @ (T != 0)
+    if not (lengths(balanced - balanced[:, J] @ T) <= allowed).all():
+        raise ConvergenceError("the source is no sum of a few constant ones in its smallest rows")
+    return J, T, noise

@@ -60,7 +60,7 @@ def solve_superposed(task: Task) -> Trajectory:
     """Return X within `tol`, or give up."""
     equation, tracker, times = task.equation, task.tracker, task.times
     with tracker.phase("coefficients"):
-        modulation = modulation_of(equation, times, SAMPLING * task.tol)
+        modulation = modulation_of(equation, task.pencils, times, SAMPLING * task.tol)
         sources = [term_of(equation, dyads) for dyads in modulation.dyads]
     zero = general_term(None, "X0", equation.left.named, equation.right.named, equation.is_lyapunov)
     data = [(C, zero) for C in sources] + [(zero, equation.start)] * bool(equation.start.core.size)
