@@ -152,6 +152,21 @@ def test_a_large_complex_sylvester_equation_on_a_changed_clock():
     )
 
 
+@pytest.mark.slow
+def test_a_residual_in_a_small_unit_still_counts():
+    # State 0 is driven through a chain of states in the unit 1e-12, which two columns cannot hold.
+    A = sp.block_diag([[[-1.0]], chain(129) / 129], "lil")
+    A[0, 4], b = 1e12, np.r_[1, 1e-12, np.zeros(128)]
+
+    def stop(progress):
+        if progress.estimate < np.inf:
+            raise TimeoutError(progress.estimate)
+
+    with pytest.raises(TimeoutError) as stopped:
+        pdle.solve(pdle.Lyapunov(lambda t: A.tocsr(), B=b), 1.0, tol=1e-4, monitor=stop)
+    assert stopped.value.args[0] > 1e-2
+
+
 def test_a_source_that_is_always_zero():
     solution = pdle.solve(pdle.Lyapunov(chain(130), B=lambda t: np.zeros(130)), [0, 1])
     assert solution(1).norm() == 0

@@ -112,13 +112,12 @@ class RationalKrylovBasis:
         The error M⁻¹R is carried on by `count` implicit Euler steps, which damp its stiff part.
         They are spared if it is below `least` as it is.
         """
-        error = self.pencil.lift(R)
-        if self._size(error) > least:
+        if not least or self._size(error := self.pencil.lift(R)) > least:
             with pencil_of(side.A, side.M, self.pencil.prefix, self.pencil.tracker) as now:
-                for _ in range(count):
-                    damped = now.solve([1 / step], [R / step])[0]
-                    R = side.M @ damped
-            error = damped if self._size(damped) < np.inf else error
+                error = now.solve([1 / step], [R / step])[0]
+                for _ in range(count - 1):
+                    error = now.solve([1 / step], [side.M @ error / step])[0]
+            error = error if self._size(error) < np.inf else self.pencil.lift(R)
         size = self._size(error)
         if size < np.inf:
             self._wanted.append(error)

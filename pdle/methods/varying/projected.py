@@ -41,7 +41,7 @@ class Convergence:
     `is_warm_started` says that the spaces have been built for a few of the times.
     """
 
-    share: float = 1 / 4
+    share: float = 1 / 2
     history: History = field(default_factory=list)
     is_warm_started: bool = False
 
@@ -195,12 +195,16 @@ class ProjectedEquation:
             sketch = np.random.default_rng(0).standard_normal((X.shape[1], width)) / np.sqrt(width)
             P = adjoint(Psi[-1]) @ sketch * (mark.h / scale)
             K, load = X @ P, small.weights[:, None] * (adjoint(V) @ P)
-            R = side.A @ (basis.V @ K) + G.local @ load - side.M @ (basis.V @ (F @ K + U @ load))
+            slope = F @ K + U @ load
+            R = side.A @ (basis.V @ K) + G.local @ load - side.M @ (basis.V @ slope)
+            # A residual may be small only since its states have a small unit, which A undoes. So
+            # it is taken as it is only where all that the panel adds to X has faded by the end.
+            harmless = least if self._norm(slope) <= least else 0.0
             age, reach = max(end - (mark.t - now.t0), mark.h / 2), self._norm(Psi[0])
             if 0.1 < reach < 10 and not any(decide(now.comm, hazards, F, age)):
-                total += basis.probe(side, R, age / 3, 3, least)
+                total += basis.probe(side, R, age / 3, 3, harmless)
             else:  # Euler steps to the end would damp waves, and misjudge strong growth or decay
-                total += basis.probe(side, reach * R, mark.h, 1, least)
+                total += basis.probe(side, reach * R, mark.h, 1, harmless)
         return total
 
     def _norm(self, Y: Matrix) -> float:

@@ -80,7 +80,7 @@ class _Problem:
         projection, convergence, result = self._projection, self._projection.convergence, None
         while result is None:
             # A space that is still far off needs no accurate steps.
-            aim = max(tol, projection.estimate / 1000)
+            aim = max(tol, projection.estimate / 30)
             result = projection.solve(
                 self._times, first_tolerance(convergence.share * aim, self._times), aim
             )
