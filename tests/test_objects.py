@@ -43,7 +43,7 @@ def test_a_matrix_multiplies_a_low_rank_one_from_the_left(comm, n):
     assert np.asarray(X.__rmatmul__(as_mat(C.real, comm))) == pytest.approx(C.real @ whole)
     assert wide @ pdle.LowRank(U) @ wide.T == pytest.approx(C @ U @ U.conj().T @ C.T)
     huge = pdle.LowRank(np.ones(300_000))
-    assert (sp.csr_matrix(sp.eye(1, 300_000)) @ huge == 1).all()
+    assert (sp.csr_matrix(sp.eye(1, 300_000)) @ huge == 1).all() and np.ndim(huge) == 2
     with pytest.raises(pdle.InputError, match="transpose"):
         C.T @ X
 
@@ -89,3 +89,9 @@ def test_dir_has_the_names_that_the_manual_uses(objects):
     for word, value in {**objects, "pdle": pdle}.items():
         names = set(re.findall(rf"(?<![\w/.-]){word}\.([a-zA-Z]\w*)", manual))
         assert names - {"mat", "npz", "png", "h5", "py"} <= set(dir(value)), word
+
+
+def test_dir_of_an_equation_and_of_a_matrix_lists_names_that_work(objects):
+    for value in (objects["equation"], objects["model"].A):
+        assert "shape" in dir(value) and all(hasattr(value, name) for name in dir(value))
+    assert not {"pencils", "sides"} & set(dir(objects["equation"]))

@@ -79,6 +79,10 @@ class Equation:
         kind = ", varying in time" if self.varies else ""
         return f"<{type(self).__name__} equation for X of {inputs.size(self.shape)}{kind}>"
 
+    def __dir__(self) -> list[str]:
+        """List what is for users. The rest is how the methods see an equation."""
+        return ["at", "comm", "dtype", "residual", "shape", "t0", "varies"]
+
     @property
     def varies(self) -> bool:
         """Whether a coefficient is a function of t."""

@@ -100,8 +100,9 @@ class Model:
         return self.A.layout.n
 
     def __repr__(self) -> str:
-        outputs, inputs_ = self.D.shape
-        return f"<Model with {self.n} unknowns, {inputs_} inputs and {outputs} outputs>"
+        sizes = zip((self.n, *self.D.shape), ("unknown", "output", "input"), strict=True)
+        n, p, m = (f"{count} {noun}{'s' * (count != 1)}" for count, noun in sizes)
+        return f"<Model with {n}, {m} and {p}>"
 
     def controllability(self, **keywords: Any) -> Lyapunov:
         """Return the `Lyapunov` of A, B and M. The keywords, such as `X0`, go on to it."""

@@ -43,6 +43,7 @@ class LowRank:
     """
 
     __array_ufunc__ = None  # so that a NumPy number times X comes here, and does not densify X
+    ndim = 2
 
     def __init__(self, left: Any, core: Any = None, right: Any = None, *, comm: Any = None) -> None:
         comm = inputs.home(comm, left=left, right=right)
@@ -233,7 +234,8 @@ class LowRank:
         return X
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Matrix:
-        # SciPy leaves `sparse @ X` to `__rmatmul__` only if X converts to an object without axes.
+        # SciPy has no protocol by which `sparse @ X` could reach `__rmatmul__`: it converts X
+        # first, and defers only if that has no axes. Were its method renamed, it would use `dense`.
         if sys._getframe(1).f_code.co_name == "_matmul_dispatch":
             return np.array(None)
         return np.asarray(self.dense(), dtype)

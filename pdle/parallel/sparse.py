@@ -31,6 +31,10 @@ class Sparse:
     def __repr__(self) -> str:
         return f"<Sparse matrix of {self.layout.n} × {self.layout.n}, shared out by rows>"
 
+    def __dir__(self) -> list[str]:
+        """List what is for the users of `model.A` and `model.M`."""
+        return ["dtype", "shape", "whole"]
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Sparse, (self.rows, self.layout, self.is_identity)  # a `Mat` cannot be pickled
 
