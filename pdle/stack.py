@@ -5,9 +5,18 @@ import re
 import sys
 from importlib import import_module
 from importlib.util import find_spec
+from textwrap import indent
 
 FLOORS = {"petsc4py": (3, 22), "slepc4py": (3, 22), "mpi4py": (4, 0)}
 """The oldest bindings. pip cannot enforce these, for it does not install the stack unasked."""
+
+ON_DEBIAN = r"""
+sudo apt-get install python3-venv python3-dev build-essential gfortran openmpi-bin \
+  libopenmpi-dev libopenblas-dev libmumps-dev libscalapack-openmpi-dev libsuitesparse-dev
+export PETSC_CONFIGURE_OPTIONS="--with-mumps --with-suitesparse \
+  --with-scalapack-lib=-lscalapack-openmpi --with-fortran-bindings=0"
+""".strip()
+"""What must come before pip can build PETSc with MPI and with its direct solvers."""
 
 # The numbers of tasks by Open MPI's launcher, MPICH's and srun. The first two may run inside srun.
 _TASK_COUNTS = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
@@ -22,8 +31,9 @@ def require_stack() -> None:
             "Get them in one of these ways:\n"
             "  prebuilt:      conda install -c conda-forge petsc4py slepc4py mpi4py openmpi\n"
             "  on a cluster:  load the site's modules for them, and install pdle in that Python\n"
-            "  from source:   pip install mpi4py petsc4py slepc4py  (needs MPI and compilers)\n"
-            "  in a checkout: ./run_mpi.sh sets them up by itself",
+            "  in a checkout: ./run_mpi.sh sets them up by itself\n"
+            "  from source, on Debian, in a virtual environment:\n"
+            + indent(f"{ON_DEBIAN}\npip install mpi4py petsc4py slepc4py", "    "),
             name=missing[0],
         )
     for name, (major, minor) in FLOORS.items():

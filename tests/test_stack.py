@@ -9,7 +9,7 @@ import pytest
 from mpi4py import MPI
 
 import pdle
-from pdle.stack import FLOORS, require_stack, scattered_tasks
+from pdle.stack import FLOORS, ON_DEBIAN, require_stack, scattered_tasks
 
 pytestmark = pytest.mark.serial
 
@@ -21,6 +21,11 @@ HIDE = "import sys; sys.modules.update(petsc4py=None, slepc4py=None, mpi4py=None
 def test_a_name_that_needs_petsc_says_how_to_get_it(run, use):
     errors = run(sys.executable, "-c", HIDE + use).stderr
     assert "ModuleNotFoundError: pdle needs PETSc" in errors and "conda-forge" in errors
+    assert "libopenmpi-dev" in errors and "PETSC_CONFIGURE_OPTIONS" in errors
+
+
+def test_the_manual_and_the_error_give_the_same_lines_for_debian():
+    assert ON_DEBIAN in (ROOT / "docs" / "install.md").read_text()
 
 
 def test_the_small_formulas_need_no_petsc(run):
