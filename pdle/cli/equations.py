@@ -26,6 +26,19 @@ def model_parts(options: Namespace) -> dict[str, str | None]:
     return {role: getattr(options, role, None) for role in (*"ABCDMK", "damping", "Cv", "fixed")}
 
 
+def model_name(options: Namespace) -> str:
+    """Return what to call the model in a title."""
+    return options.model or options.A or options.K
+
+
+def initial_value(X0: Any, n: int, origin: dict[str, str]) -> Any:
+    """Return X0, or Z Zᴴ for a Z of n rows that is not square, which `origin` then says."""
+    if X0 is None or X0.shape[:1] != (n,) or X0.shape[1:] == (n,):
+        return X0
+    origin["X0"] = f"Z Z^H for Z in {origin['X0']}"
+    return LowRank(X0)
+
+
 def lyapunov_problem(options: Namespace) -> Problem:
     """Return the equation of a Gramian of the model."""
     model = assemble_model(options.model, model_parts(options))
@@ -40,11 +53,8 @@ def lyapunov_problem(options: Namespace) -> Problem:
     if options.x0 is not None:
         X0, origin["X0"] = load_matrix(options.x0, "X0")
     with naming_origin(origin):
-        if X0 is not None and X0.shape[:1] == (model.n,) and X0.shape[1:] != (model.n,):
-            X0, origin["X0"] = LowRank(X0), f"Z Z^H for Z in {origin['X0']}"
-        equation = getattr(model, kind)(X0=X0)
-    name = options.model or options.A or options.K
-    return Problem(equation, f"The {kind} Gramian of {name}", origin)
+        equation = getattr(model, kind)(X0=initial_value(X0, model.n, origin))
+    return Problem(equation, f"The {kind} Gramian of {model_name(options)}", origin)
 
 
 def sylvester_problem(options: Namespace) -> Problem:

@@ -10,7 +10,7 @@ import numpy as np
 
 from pdle.cli.console import Console
 from pdle.cli.destinations import PICTURES, destinations
-from pdle.cli.equations import model_parts
+from pdle.cli.equations import initial_value, model_name, model_parts
 from pdle.cli.table import aligned, json_number
 from pdle.cli.times import parse_horizon, parse_times
 from pdle.control import kalman as filters
@@ -25,7 +25,7 @@ from pdle.files.load import assemble_model, input_paths, load_matrix, naming_ori
 from pdle.files.plain import plain
 from pdle.parallel.block import Block, Wide
 from pdle.parallel.collective import decide
-from pdle.parallel.lowrank import EXACT, LowRank
+from pdle.parallel.lowrank import EXACT
 from pdle.storage.arrays import SUFFIXES
 
 ROWS = 11
@@ -77,9 +77,7 @@ def kalman(options: Namespace, console: Console) -> None:
     """Compute the Kalman filter of a model, and save, print and draw its gains."""
     times = checked_times(parse_times(options.times), 0.0)
     job = _Job(options, console, ("process", "measurement", "x0"), times)
-    X0, n = job.weights.pop("x0"), job.model.n
-    if X0 is not None and X0.shape[:1] == (n,) and X0.shape[1:] != (n,):
-        X0, job.origin["X0"] = LowRank(X0), f"Z Z^H for Z in {job.origin['X0']}"
+    X0 = initial_value(job.weights.pop("x0"), job.model.n, job.origin)
     found = job.solve(filters.kalman, times, X0=X0, **job.weights)
     title = f"The Kalman filter of {job.name}"
     result = _Result(title, "L", "output", found.gain, float, found.solution)
@@ -93,10 +91,7 @@ class _Job:
         self, options: Namespace, console: Console, flags: tuple[str, ...], times: Vector
     ) -> None:
         self._options, self._console, self._times = options, console, times
-        self.name, self._tol = (
-            options.model or options.A or options.K,
-            checked_tolerance(options.tol, "--tol"),
-        )
+        self.name, self._tol = model_name(options), checked_tolerance(options.tol, "--tol")
         given = {flag: getattr(options, flag) for flag in flags}
         self.weights = {
             flag: text if flag == "x0" else _number(text) for flag, text in given.items()

@@ -11,7 +11,7 @@ import numpy as np
 
 from pdle.cli.console import Console
 from pdle.cli.destinations import PICTURES, destinations
-from pdle.cli.equations import model_parts
+from pdle.cli.equations import model_name, model_parts
 from pdle.cli.table import aligned, json_number
 from pdle.cli.times import parse_horizon
 from pdle.control.arguments import Window
@@ -105,15 +105,7 @@ def _truncate(
             raise
         reduced, shortfall = error.solution, error
     seconds = time.perf_counter() - started
-    return _Outcome(
-        options.model or options.A or options.K,
-        options.kind,
-        model,
-        window,
-        reduced,
-        seconds,
-        shortfall,
-    )
+    return _Outcome(model_name(options), options.kind, model, window, reduced, seconds, shortfall)
 
 
 def _as_table(outcome: _Outcome) -> str:

@@ -29,9 +29,3 @@ class Found:
         """Return the whole matrix."""
         with reading(self):
             return self.variable.read()
-
-    def read_rows(self, rows: range) -> Matrix:
-        """Return some rows of a variable that can be read in parts."""
-        assert self.variable.rows is not None
-        with reading(self):
-            return self.variable.rows(rows)

@@ -200,4 +200,4 @@ def test_files_that_petsc_wrote(read, tmp_path):
 def test_petsc_file_gives_a_range_of_rows(form, rows, writers, tmp_path):
     Z = (1 + 2j) * X[:, :3]
     writers[form](tmp_path / form, scipy.sparse.csr_array(Z))
-    assert_array_equal(find_matrix(tmp_path / form).read_rows(rows).toarray(), Z[list(rows)])
+    assert_array_equal(find_matrix(tmp_path / form).variable.rows(rows).toarray(), Z[list(rows)])

@@ -111,8 +111,8 @@ def _fit(
         peaks = np.abs(w).max(axis=2)
         misfit = SAFETY * np.abs(w @ COEFFICIENTS[-3:].T).sum(axis=2)
         sizes = np.maximum.accumulate(peaks, axis=1)[:, np.searchsorted(ends, edges[i]) - 1]
-        blur = 8 * SAFETY * ulps[i] / h * np.ptp(w, axis=2)  # from the rounding of t
-        rough = (misfit > max(tol, 8 * SAFETY * noise) * sizes + blur).any(axis=0)
+        rounding = 8 * SAFETY * ulps[i] / h * np.ptp(w, axis=2)  # that of t
+        rough = (misfit > max(tol, 8 * SAFETY * noise) * sizes + rounding).any(axis=0)
         if not rough.any():
             return Modulation(ends, w, misfit + noise * peaks, dyads)
         ends = np.sort(np.r_[ends, (ends[:-1] + h / 2)[rough]])
