@@ -1,12 +1,7 @@
 """Rational interpolation of the exponential at Leja points, for Hermitian pencils.
 
-With the poles pⱼ and nodes qⱼ of `points`, which depend on the spectral interval alone,
-
-    W₀ = B,    Zⱼ = γⱼ (pⱼM − A)⁻¹ Wⱼ,    Wⱼ₊₁ = (qⱼM − A) Zⱼ / γⱼ,    U = Z (L⁻¹ ⊗ I),
-
-    e^{sF} M⁻¹B ≈ Σ Uᵢ e^{qᵢs},    X(t) ≈ U [expm1((qᵢ + qⱼ) t) / (qᵢ + qⱼ) ⊗ I] Uᴴ.
-
-This is the spectral formula with nodes for eigenvalues. docs/leja.md derives the error bound.
+`formula` is the method. The other files prove the interval, choose the points in it, hold the
+blocks, and bound the error as docs/leja.md derives it.
 """
 
 from dataclasses import dataclass

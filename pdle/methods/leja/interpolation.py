@@ -8,7 +8,7 @@ from pdle.dense.arrays import EPS, Matrix, Vector, largest
 from pdle.dense.kronecker import KroneckerModal
 from pdle.equations.trajectory import Trajectory
 from pdle.errors import ConvergenceError
-from pdle.methods.leja import rounding
+from pdle.methods.leja import formula, rounding
 from pdle.methods.leja.bound import Bound, Grid, Loads, Motion, least_norms
 from pdle.methods.leja.interval import Interval, intervals
 from pdle.methods.leja.newton import NewtonBasis, columns_of
@@ -17,6 +17,7 @@ from pdle.methods.task import Task
 from pdle.parallel.block import Basis
 from pdle.parallel.collective import decide
 from pdle.parallel.memory import gigabytes, memory_per_rank
+from pdle.pencils.pencil import EXACT
 from pdle.runtime import stages
 
 PILOTS = (1e-4, 1e-7, 1e-11, 1e-16)
@@ -68,8 +69,8 @@ class Interpolation:
         self._extend(cycles, tol, lambda done: self._worst(bound.truncation(done), norms))
 
         with tracker.phase("interpolate"):
-            U = [basis.to_lagrange() for basis in self.bases]
-        flow = self._flow(cycles)
+            U = [formula.to_lagrange(basis) for basis in self.bases]
+        flow = formula.core(self.bases, cycles, self._c, self._d)
         with tracker.phase("rounding"):
             bounds = bound.truncation(cycles) + self._rounding(bound, U, flow)
         between, errors = decide(comm, grid.accuracy, bounds, norms)
@@ -107,11 +108,8 @@ class Interpolation:
             self._loads.append(Loads(len(c), start, end.stretch))
 
     def _state(self) -> stages.Leja:
-        sides, ends, loads = (
-            [b.state() for b in self.bases],
-            np.array(self._ends),
-            np.array(self._loads),
-        )
+        sides = [basis.state() for basis in self.bases]
+        ends, loads = np.array(self._ends), np.array(self._loads)
         return stages.Leja(sides=sides, intervals=ends, loads=loads, c=self._c, d=self._d)
 
     def _pilot(self, tol: float) -> tuple[Bound, Vector]:
@@ -126,8 +124,8 @@ class Interpolation:
                     self.grid, motions[0], motions[-1], (largest(self._c), largest(self._d))
                 )
                 errors = bound.truncation(cycles)
-                norms = least_norms(self.bases, self._flow(cycles), self.grid)
-                norms = np.fmax(norms - errors, 0)
+                flow = formula.core(self.bases, cycles, self._c, self._d)
+                norms = np.fmax(least_norms(self.bases, flow, self.grid) - errors, 0)
             if self.task.equation.comm.bcast(self._worst(errors, norms) < 1):
                 break
         return bound.given(norms), norms
@@ -156,7 +154,9 @@ class Interpolation:
         while behind := [basis for basis, count in pairs if basis.cycles < count]:
             with tracker.phase("interpolate"):
                 for basis in behind:
-                    basis.extend(INEXACT * tol)
+                    # A cycle's errors reach X times δ, so its solves may be that much rougher.
+                    rtol = INEXACT * tol / basis.points.delta[basis.cycles]
+                    formula.add_cycle(basis, float(np.clip(rtol, EXACT, INEXACT)))
             done = [basis.cycles for basis in self.bases]
             dimension = max(basis.steps(basis.cycles) for basis in self.bases) * len(self._c)
             tracker.progress("leja", dimension, estimate(done))
@@ -169,10 +169,6 @@ class Interpolation:
         ]
         summing = rounding.of_summing(self.bases, U, flow, self.grid)
         return bound.of(errors[0], errors[-1]) + summing
-
-    def _flow(self, cycles: list[int]) -> KroneckerModal:
-        alpha, beta = self.bases[0].nodes(cycles[0]), self.bases[-1].nodes(cycles[-1])
-        return KroneckerModal(alpha, beta, self._c, self._d)
 
     def _worst(self, bounds: Vector, norms: Vector) -> float:
         between, errors = self.grid.accuracy(bounds, norms)

@@ -1,11 +1,4 @@
-"""The rational Newton basis Zⱼ = bⱼ(F) M⁻¹B of one side. Everything here is collective.
-
-A cycle solves with all poles at once, from the load W = M w(F) M⁻¹B:
-
-    Yᵢ = (pᵢ − ω) (pᵢM − A)⁻¹ W,    [Z₀ … Z_{P−1}, Y] = [Y₀ … Y_{P−1}] N,    W ← W + M Y,
-
-where N holds partial fractions. No column meets another, and nothing is summed over the rows.
-"""
+"""Where the Newton blocks of one side are held, and which teams solve for them. Collective."""
 
 from dataclasses import dataclass
 
@@ -15,7 +8,7 @@ from scipy.linalg import get_blas_funcs
 from pdle.dense.arrays import Matrix, Vector
 from pdle.methods.leja.points import LejaPoints
 from pdle.parallel.block import Block
-from pdle.pencils.pencil import EXACT, Pencil
+from pdle.pencils.pencil import Pencil
 from pdle.runtime import stages
 
 
@@ -34,7 +27,12 @@ class NewtonBasis:
 
     def __post_init__(self) -> None:
         self.W = np.array(self.B.T, np.result_type(self.B, self.pencil.dtype), order="C")
-        self.Z, self.cycles = np.empty((0, *self.W.shape), self.W.dtype), 0
+        self._room, self.cycles = np.empty((0, *self.W.shape), self.W.dtype), 0
+
+    @property
+    def Z(self) -> Matrix:
+        """The blocks of the cycles so far."""
+        return self._room[: self.steps(self.cycles)]
 
     @property
     def poles(self) -> Vector:
@@ -51,32 +49,23 @@ class NewtonBasis:
 
     def reserve(self, cycles: int, spare: int = 0) -> None:
         """Make room for this many cycles in all. The pages of `spare` ones are not touched."""
-        if self.steps(cycles) > len(self.Z):
-            done = self.Z[: self.steps(self.cycles)]
-            self.Z = np.empty((self.steps(cycles + spare), *self.W.shape), self.W.dtype)
-            self.Z[: len(done)] = done
+        if self.steps(cycles) > len(self._room):
+            done = self.Z
+            self._room = np.empty((self.steps(cycles + spare), *self.W.shape), self.W.dtype)
+            self.Z[:] = done
 
-    def extend(self, tol: float) -> None:
-        """Run a cycle. Its errors reach X times δ, so iterative solves may be that much rougher."""
-        rtol = float(np.clip(tol / self.points.delta[self.cycles], EXACT, 1e-3))
-        N = (self.poles - self.origin)[:, None] * self.points.partial_fractions(self.cycles)
-        Z = self.Z[self.steps(self.cycles) : self.steps(self.cycles + 1)]
-        jobs = [
-            (i, shift, columns)
-            for shifts, columns in self._groups()
-            for i, shift in enumerate(shifts)
-        ]
-        loads = [self.W[columns].T for _, _, columns in jobs]
-        solved = self.pencil.solve([shift for _, shift, _ in jobs], loads, rtol)
-        for (i, _, columns), Y in zip(jobs, solved, strict=True):
-            Z[i, columns] = Y.T
-        self.W += self.pencil.apply_M(np.tensordot(N[:, -1], Z, 1).T).T
-        _mixed(Z, N[:, :-1], False)
+    def append_solves(self, rtol: float) -> Matrix:
+        """Begin a cycle, and return its blocks of Z, which hold (pᵢM − A)⁻¹ W for the poles pᵢ."""
+        Y = self._room[self.steps(self.cycles) : self.steps(self.cycles + 1)]
+        shifts, loads, targets = [], [], []
+        for poles, columns in self._groups():
+            shifts += poles
+            loads += [self.W[columns].T] * len(poles)
+            targets += list(Y[:, columns])
+        for target, solved in zip(targets, self.pencil.solve(shifts, loads, rtol), strict=True):
+            target[:] = solved.T
         self.cycles += 1
-
-    def to_lagrange(self) -> Matrix:
-        """Overwrite Z with U = Z (L⁻¹ ⊗ I), whose block Uᵢ belongs to the node qᵢ."""
-        return _mixed(self.Z[: self.steps(self.cycles)], self.points.lagrange(self.cycles), True)
+        return Y
 
     def release(self) -> None:
         """Free the factorisations."""
@@ -84,8 +73,7 @@ class NewtonBasis:
 
     def state(self) -> stages.NewtonBlocks:
         """Return what a checkpoint must keep."""
-        done = columns_of(self.Z[: self.steps(self.cycles)])
-        B, Z, W = (Block(V, self.pencil.layout) for V in (self.B, done, self.W.T))
+        B, Z, W = (Block(V, self.pencil.layout) for V in (self.B, columns_of(self.Z), self.W.T))
         return stages.NewtonBlocks(B=B, Z=Z, W=W, **vars(self.points))
 
     @classmethod
@@ -97,7 +85,7 @@ class NewtonBasis:
         points = LejaPoints(saved.R, saved.poles, saved.nodes, saved.delta, saved.theta)
         basis = cls(pencil, B, origin, unit, points)
         basis.W[:], steps = W.T, Z.shape[1] // B.shape[1]
-        basis.Z = np.array(Z.T, order="C").reshape(steps, *basis.W.shape)
+        basis._room = np.array(Z.T, order="C").reshape(steps, *basis.W.shape)
         basis.cycles = steps // len(points.poles)
         return basis
 
@@ -114,7 +102,7 @@ class NewtonBasis:
         ]
 
 
-def _mixed(Z: Matrix, T: Matrix, is_lower: bool) -> Matrix:
+def mix_blocks(Z: Matrix, T: Matrix, is_lower: bool) -> Matrix:
     """Overwrite the blocks Zⱼ with Σ Zᵢ Tᵢⱼ, for a triangular T."""
     if Z.size:
         tall = Z.reshape(len(Z), -1).T
