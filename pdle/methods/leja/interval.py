@@ -7,8 +7,8 @@ import numpy as np
 from pdle.krylov.stability import Growth, growths, no_steady_state, with_decay
 from pdle.pencils.pencil import Pencil, nearest_mode
 
-WORTHWHILE_DECAY = 30.0
-"""A decay rate that is this many times 1/T shortens the interval by more than its proof costs."""
+WORTHWHILE_DECAY = 4.0
+"""The steps grow as log 4ρT, so a decay at 4/T saves about a tenth: more than its proof costs."""
 
 
 class Interval(NamedTuple):
@@ -38,5 +38,6 @@ def _interval(pencil: Pencil, growth: Growth, horizon: float) -> Interval:
             if (highest - nearer) * horizon > WORTHWHILE_DECAY and pencil.is_bounded_by(nearer):
                 highest = nearer
             pencil.release([nearer])
+        pencil.release([growth.abscissa])
         inner = pencil.inner_product(True, 1 / horizon)
         return Interval(-pencil.fastest_decay(), highest, inner.stretch)
