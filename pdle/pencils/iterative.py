@@ -90,7 +90,9 @@ class IterativeSolver:
         key = shift, adjoint and not self._is_hermitian(shift)
         krylov = self._kept.pop(key, None)
         if krylov is None:
-            for old in [kept for kept in self._kept if kept[0] != MASS][: 1 - MOST_KEPT]:
+            if shift != MASS:  # many a method needs M at the start only, and it is quick to set up
+                self.release([MASS])
+            for old in list(self._kept)[: 1 - MOST_KEPT]:
                 self._kept.pop(old).close()
             with self._tracker.phase("precondition"):
                 krylov = self._build(*key)

@@ -32,8 +32,17 @@ _HYPRE = {
     "pc_hypre_boomeramg_agg_nl": 1,
     "pc_hypre_boomeramg_no_CF": 1,
 }
+# One sweep each way and a milder coarsening gain as much in an iteration, for three quarters of the
+# work.
+_HERMITIAN_HYPRE = {
+    **_HYPRE,
+    "pc_hypre_boomeramg_agg_num_paths": 2,
+    "pc_hypre_boomeramg_relax_type_down": "l1-Gauss-Seidel",
+    "pc_hypre_boomeramg_relax_type_up": "backward-l1-Gauss-Seidel",
+}
 _GAMG = {"pc_type": "gamg", "pc_gamg_aggressive_square_graph": 0, "mg_levels_ksp_max_it": 1}
 _INCOMPLETE = {"pc_type": "bjacobi", "sub_pc_factor_shift_type": "nonzero"}
+_CHOLESKY = {"pc_type": "bjacobi", "sub_pc_type": "icc"}
 _JACOBI = {"pc_type": "jacobi"}
 
 Recipe = Mapping[str, object]
@@ -131,6 +140,7 @@ class Krylov:
         with default_options(prefix, {**limits, **self._recipes[0]}):
             try:
                 if self._ksp is None:
+                    self._store_for(PETSc.Options(prefix))
                     self._ksp = PETSc.KSP().create(self._layout.comm)
                     self._ksp.setOptionsPrefix(prefix)
                     self._ksp.setOperators(self._matrix, self._near)
@@ -146,6 +156,17 @@ class Krylov:
         if self._shell is not None and self._shell.error is not None:
             raise self._shell.error
         return int(self._ksp.getConvergedReason())
+
+    def _store_for(self, options: Any) -> None:
+        """Hold one triangle of K for incomplete Cholesky, whose factor takes the other's room."""
+        recipe, held = self._recipes[0], self._matrix
+        is_halved = all(
+            recipe.get(key) == value == options.getString(key) for key, value in _CHOLESKY.items()
+        )
+        if held is self._near and is_halved != held.getType().endswith("sbaij"):
+            held.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+            self._matrix = self._near = held.convert("sbaij" if is_halved else "aij", PETSc.Mat())
+            held.destroy()
 
     def _error(self, cause: str) -> ConvergenceError:
         ksp, prefix = self._ksp, "".join(self._prefix)
@@ -164,9 +185,13 @@ def recipes(hermitian: bool, multigrid: bool, has_entries: bool) -> list[Recipe]
     """Return the default options of the solvers to try in turn."""
     first = preconditioner(multigrid)
     gmres = {"ksp_type": "gmres", "ksp_gmres_restart": 100}
-    found: list[Recipe] = [{"ksp_type": "cg", **first}] if hermitian else []
+    found: list[Recipe] = []
+    if hermitian:
+        found.append({"ksp_type": "cg", **(_HERMITIAN_HYPRE if first is _HYPRE else first)})
     if not has_entries:
         return [*found, {**gmres, **first}]
+    if hermitian and not multigrid:  # a third of the iterations, unless it breaks down
+        found.insert(0, {"ksp_type": "cg", "ksp_max_it": 300, **_CHOLESKY})
     # Strong convection defeats multigrid, and then incomplete factors. Both are best left early.
     brief = {**gmres, "ksp_max_it": 300}
     return [*found, {**brief, **first}, {**brief, **_INCOMPLETE}, {**gmres, **_JACOBI}]

@@ -144,3 +144,34 @@ def test_a_failed_inner_solve_is_one_error_on_all_ranks(options, comm, values, e
     with pytest.raises(error, match=message) as caught:
         pdle.solve(pdle.load_model("heat2d:20").controllability(), 1.0)
     assert len(set(comm.allgather(str(caught.value)))) == 1
+
+
+@pytest.mark.parallel(only=["None", "gamg"])
+@pytest.mark.parametrize("preconditioner", [None, "gamg", "asm", "sor"])
+def test_any_preconditioner_can_replace_incomplete_cholesky(options, comm, preconditioner):
+    if preconditioner:
+        options(mass_pc_type=preconditioner)
+    model = pdle.load_model("heat2d:12")
+    with pencil_of(model.A, model.M, "pdle_", Tracker(comm)) as pencil:
+        X = pencil.layout.gather(pencil.lift(model.B.local))
+    assert relative_error(model.M.whole() @ X, np.asarray(model.B)) < 1e-13
+
+
+@pytest.mark.parallel
+def test_every_fallback_of_incomplete_cholesky_gets_the_whole_matrix(options, comm):
+    options(shift_ksp_max_it=1)
+    model = pdle.load_model("heat2d:12")
+    failure = pytest.raises(pdle.ConvergenceError, match="gmres with jacobi")
+    with pencil_of(model.A, model.M, "pdle_", Tracker(comm)) as pencil, failure:
+        pencil.solve([1e3], [model.B.local])
+
+
+def test_a_definite_mass_without_an_incomplete_factor_is_solved_with(comm):
+    # Dropping the fill of this block leaves its last pivot negative.
+    block = np.array([[3, -2, 0, 2], [-2, 3, -2, 0], [0, -2, 3, -2], [2, 0, -2, 3]])
+    units = sp.diags_array(np.geomspace(1e-3, 1e3, 40))
+    M, x = units @ sp.kron(sp.eye_array(10), sp.csr_array(block)) @ units, random(0, 40, 1)
+    model = pdle.Model(-M, M @ x, M=M)
+    with pencil_of(model.A, model.M, "pdle_", Tracker(comm)) as pencil:
+        found = pencil.layout.gather(pencil.lift(model.B.local))
+    assert relative_error(units @ found, units @ x) < 1e-12
