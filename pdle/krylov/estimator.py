@@ -60,10 +60,13 @@ class Estimator:
         self.truncation, errors = float(truncation.max()), bound
         is_certified = self._projection.is_certified
         is_enough = is_certified and bound.max() <= tol / 1.5  # the small equation needs the rest
-        if self.truncation <= max(tol / 2, bound.max() / NEAR_ROUNDING) and not is_enough:
+        # This near rounding, the two are not told apart for sure, and only a certificate needs it.
+        is_blurred = is_rounding and not is_certified
+        is_small = self.truncation <= max(tol / 2, bound.max() / NEAR_ROUNDING)
+        if is_blurred or (is_small and not is_enough):
             filtered, measured = self._measure()
             seen = measured.sum(axis=(1, 2, 3))
-            errors = np.minimum(bound, truncation + lasting + seen)
+            errors = np.minimum(bound, (0 if is_blurred else truncation) + lasting + seen)
             errors = errors if is_certified else np.maximum(errors, seen)
             if self.truncation <= tol / 2:
                 is_of_use = seen.max() > max(tol / 4, lasting.max())
