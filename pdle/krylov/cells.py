@@ -190,7 +190,7 @@ class Cells:
         # Y comes for free at the edges. Unless X may overflow, the edge before stands for a time.
         before = edges[np.searchsorted(edges, checks, "right") - 1]
         samples = np.where((before > 0) & (self.growth * last < 1), before, checks)
-        norms = [equation.norm(self.core(t)) if t <= edges[-1] else np.inf for t in samples]
+        norms = [self._norm(t) if t <= edges[-1] else np.inf for t in samples]
         self.overflows = ~(np.array(norms) < 1e300)
         pairs = [(b if b in (first, np.inf) else a, b) for a, b in pairwise([times[0], *checks])]
         self.intervals = [(m, pair) for m, pair in enumerate(pairs) if not self.overflows[m]]
@@ -263,6 +263,9 @@ class Cells:
             return equation.core(t)
         z, y = (self.motions[side].states[i][:, equation.columns[INITIAL]] for side in (0, -1))
         return equation.forced(t) + (z * equation.signs[INITIAL]) @ adjoint(y)
+
+    def _norm(self, t: float) -> float:
+        return self.equation.norm(self.core(t)) if t in self.starts else self.equation.norm_at(t)
 
     def _walk(self, horizon: float) -> list[float]:
         """Fill in the exponentials, and return the edges. The last cell starts when all is gone."""

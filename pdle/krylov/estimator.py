@@ -89,11 +89,9 @@ class Estimator:
     def accuracy(self, errors: Vector) -> tuple[Accuracy, Vector]:
         """Return the accuracy that errors by interval stand for, and the errors at the times."""
 
-        def norm(t: float) -> float:
-            return self.cells.equation.norm(self.cells.equation.flow.at(t))
-
         def compute() -> tuple[Accuracy, Vector]:
             accuracy = self.cells.accuracy(errors, self._is_monotone)
+            norm = self.cells.equation.norm_at
             return accuracy, np.array([accuracy.at(t, norm) for t in self._times])
 
         return self._on_root(compute)

@@ -155,6 +155,7 @@ class ProjectedEquation:
             K = None if right is left else adjoint(right.H)
             self.flow = Doubling(left.H, K, C, D)
         self.core = cache(self.flow.at)
+        self._norms: dict[float, float] = {}
         self.forced = cache(self.flow.forced) if signs[1].size else self.core
 
     def terms(self, beta: Matrix, gamma: Matrix) -> tuple[Matrix, Matrix | None]:
@@ -164,6 +165,12 @@ class ProjectedEquation:
             for part, sign in zip(self.columns, self.signs, strict=True)
         )
         return C, D if self.signs[1].size else None
+
+    def norm_at(self, t: float) -> float:
+        """Estimate ‖X(t)‖₂, once for each t and without keeping its core."""
+        if t not in self._norms:
+            self._norms[t] = self.norm(self.flow.at(t))
+        return self._norms[t]
 
     def norm(self, Y: Matrix) -> float:
         """Estimate the 2-norm of the X whose core is Y, from below."""

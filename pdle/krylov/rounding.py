@@ -7,7 +7,16 @@ measured: by the solves (σ − F)⁻¹ R that show how much of it outlasts the 
 
 import numpy as np
 
-from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, estimate_norm, frobenius, largest
+from pdle.dense.arrays import (
+    EPS,
+    Matrix,
+    Vector,
+    adjoint,
+    binary_unit,
+    estimate_norm,
+    frobenius,
+    largest,
+)
 from pdle.dense.arrays import lengths as column_lengths
 from pdle.dense.doubling import Doubling
 from pdle.dense.rounding import Jitter, jitter, rounding_error
@@ -80,7 +89,7 @@ def of_small_equation(
     that, since no real filter sees what they do to an oscillation. So are the `locked` rows of the
     residual, whose modes are in V.
     """
-    equation, checks = cells.equation, cells.checks[~cells.overflows]
+    equation, checks = cells.equation, _samples(cells)
     left, right = equation.left, equation.right
 
     def twin(perturb: Jitter) -> Doubling:
@@ -94,7 +103,7 @@ def of_small_equation(
 
     def deviation(perturb: Jitter) -> Vector:
         other = twin(perturb)
-        changes = ((left.gauged, other.at(t) - equation.core(t), right.gauged) for t in checks)
+        changes = ((left.gauged, other.at(t) - cells.core(t), right.gauged) for t in checks)
         return _by_interval(cells, [estimate_norm([change]) for change in changes])
 
     sizes = np.outer(left.lengths, right.lengths)
@@ -124,10 +133,10 @@ def _sensitivity(cells: Cells, flow: Doubling, twin: Doubling) -> Vector:
     equation, gains = cells.equation, cells.motions[0].norms * cells.motions[-1].norms
     gains = gains * np.exp(2 * cells.growth * cells.widths)  # within a cell
     views = [estimate_norm([(None, side.gauged, None)]) for side in (equation.left, equation.right)]
-    times = np.union1d(cells.starts, cells.checks[~cells.overflows])
+    times = np.union1d(cells.starts, _samples(cells))
     peaks = np.maximum.accumulate([frobenius(cells.core(t)) for t in times])
     errors = []
-    for t in cells.checks[~cells.overflows]:
+    for t in _samples(cells):
         spans = (t - cells.starts).clip(0, cells.widths)
         source = (dH + (dK or dH)) * peaks[np.searchsorted(times, t)] + dC
         highest = largest(gains[cells.starts <= t])
@@ -140,10 +149,19 @@ def of_drift(cells: Cells, side: int, gram: Matrix) -> Vector:
     equation, own = cells.equation, cells.equation.sides[side]
     root = own.view_of(gram) * own.gauges.max(initial=1)
     left, right = (equation.left.gauged, root) if side else (root, equation.right.gauged)
-    norms = [
-        estimate_norm([(left, equation.core(t), right)]) for t in cells.checks[~cells.overflows]
-    ]
+    norms = [estimate_norm([(left, cells.core(t), right)]) for t in _samples(cells)]
     return 2 * SAFETY / len(equation.sides) * _by_interval(cells, norms)
+
+
+def _samples(cells: Cells) -> Vector:
+    """Return the checks before an overflow, cut to a sixteenth of a cell.
+
+    Doubling takes a step for each binary digit of a time, and the last ones add no rounding to
+    speak of.
+    """
+    checks = cells.checks[~cells.overflows]
+    units = [binary_unit(t / max(cells.growth * t, 1) / 16) for t in checks.clip(1e-300, 1e300)]
+    return checks - np.fmod(np.where(checks < np.inf, checks, 0), units)
 
 
 def _by_interval(cells: Cells, errors: list[float]) -> Vector:
