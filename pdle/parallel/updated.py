@@ -11,10 +11,14 @@ from pdle.dense.arguments import checked_array
 from pdle.dense.arrays import EPS, Matrix, Vector, adjoint
 from pdle.errors import InputError
 from pdle.parallel.block import Block
+from pdle.parallel.compensated import rounded_sum
 from pdle.parallel.matrixfree import Operator, Square, combination
 from pdle.parallel.sparse import Sparse
 from pdle.parallel.startup import is_petsc
 from pdle.parallel.unformed import Unformed
+
+SKEW = 64 * EPS
+"""A row that differs from the adjoint's by this share of its terms still counts as Hermitian."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +91,7 @@ class Updated(Operator):
         X = layout.random(4, seed=5)
         skew = U @ layout.inner(V, X) - V @ layout.inner(U, X)
         sizes = np.abs(U) @ layout.norms(V) + np.abs(V) @ layout.norms(U)
-        return layout.all((np.abs(skew.T) <= 64 * EPS * sizes).all()) and self.base.is_hermitian
+        return layout.all((np.abs(skew.T) <= SKEW * sizes).all()) and self.base.is_hermitian
 
     @property
     def main_diagonal(self) -> Vector:
@@ -114,10 +118,8 @@ class Updated(Operator):
     def whole(self) -> sp.csr_array:
         """Return the whole matrix on every rank, with all the entries that the update fills."""
         U, V = (self.layout.gather(X) for X in (self.U, self.V))
-        # With spare digits, since a feedback may be made to cancel large entries.
-        whole = U.astype(np.result_type(self.dtype, np.longdouble)) @ adjoint(V)
-        whole += self.base.whole().toarray()
-        return sp.csr_array(whole.astype(self.dtype))
+        # A feedback may be made to cancel large entries, and no later check would see the loss.
+        return sp.csr_array(rounded_sum(self.base.whole().toarray(), U, V))
 
 
 def has_entries(K: Square) -> bool:

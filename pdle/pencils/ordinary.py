@@ -10,6 +10,7 @@ from pdle.dense.arrays import EPS, Matrix, Vector, largest
 from pdle.dense.equation import DenseSide
 from pdle.parallel.matrixfree import Square
 from pdle.parallel.sparse import Sparse
+from pdle.parallel.updated import SKEW, Updated
 from pdle.pencils.direct import MASS
 from pdle.pencils.factorization import SINGULAR
 from pdle.pencils.pencil import InnerProduct, Pencil, nearest_mode
@@ -45,7 +46,12 @@ class OrdinaryPencil(Pencil):
 
     def dense(self) -> DenseSide:
         M = None if self.M.is_identity else self.M.whole().toarray()
-        return DenseSide(self.A.whole().toarray(), M, self.is_hermitian)
+        A, hermitian = self.A.whole(), self.is_hermitian
+        if hermitian and isinstance(self.A, Updated):
+            # It is Hermitian to the rounding of its terms, which is more than that of their sum
+            # if they cancel.
+            hermitian = self.layout.all((abs(A - A.conj().T).sum(1) <= SKEW * abs(A).sum(1)).all())
+        return DenseSide(A.toarray(), M, hermitian)
 
     @property
     def is_hermitian(self) -> bool:

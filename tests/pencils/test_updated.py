@@ -1,5 +1,6 @@
 """A + U Vᴴ, against the same matrix formed whole."""
 
+from fractions import Fraction
 from math import inf
 
 import numpy as np
@@ -221,3 +222,19 @@ def test_the_small_solvers_take_it():
 def test_factors_that_do_not_fit_are_refused(U, V, message):
     with pytest.raises(pdle.InputError, match=message):
         pdle.Lyapunov(SparsePlusLowRank(-np.eye(4), U, V))
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("method", ["dense", "spectral"])
+@pytest.mark.parametrize("system", [drift, heat])
+def test_an_update_that_cancels_eleven_digits_keeps_tol(comm, system, method):
+    """For heat both parts are Hermitian to their own rounding, but the sum is not to its."""
+    A, M, B = system(6)
+    V = random(1, 6, 2)
+    U = -1e11 * (V if system is heat else random(2, 6, 2))
+    large = A.toarray() - U @ V.T
+    a, u, v = map(np.vectorize(Fraction, otypes=[object]), (large, U, V))
+    exact = Extended.lyapunov((a + u @ v.T).astype(float), (B, B.T), M=M).at(0.1)
+    given = SparsePlusLowRank(as_mat(large, comm, "last only"), U, V)
+    X = pdle.solve(pdle.Lyapunov(given, B=B, M=M), 0.1, method, tol=1e-11)(0.1)
+    assert relative_error(X.dense(), exact) <= 1e-11
