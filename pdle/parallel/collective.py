@@ -56,7 +56,7 @@ def decide(comm: MPI.Intracomm, compute: Callable[..., T], *arguments: object) -
 
 def require_same(comm: MPI.Intracomm, name: str, summary: object) -> None:
     """Refuse an argument whose `summary` differs between the ranks. Collective."""
-    if comm.size > 1 and len(set(comm.allgather(repr(summary)))) > 1:
+    if comm.size > 1 and comm.allreduce(comm.bcast(repr(summary)) != repr(summary), op=MPI.LOR):
         raise InputError(
             f"the ranks hold different values of {name}; give every rank the same whole value, "
             "distribute a matrix as a PETSc Mat, or pass comm=MPI.COMM_SELF for a problem of "

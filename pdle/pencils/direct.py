@@ -21,7 +21,7 @@ LEAN_MASS, LEAN_SHARE = -np.inf, 0.45
 """The shift that stands for M less this share of its diagonal, which linear simplices pass."""
 
 NONZEROS_PER_RANK = 8_000_000
-"""A team has enough ranks that none holds more of A than this."""
+"""A team has enough ranks that none holds more of A or of M than this."""
 
 MOST_KEPT = 24
 """A team keeps the factorisations of this many shifts, and frees the longest unused first."""
@@ -33,7 +33,7 @@ class DirectSolver:
     def __init__(self, A: Sparse, M: Sparse, prefix: str, tracker: Tracker) -> None:
         self._prefix, self._tracker = prefix, tracker
         self._hermitian = {"A": A.is_hermitian, "M": M.is_hermitian}
-        needed = -(-int(A.layout.sum(A.rows.nnz)) // NONZEROS_PER_RANK)
+        needed = -(-int(max(A.layout.sum([A.rows.nnz, M.rows.nnz]))) // NONZEROS_PER_RANK)
         self._teams = Teams(A.layout, _team_size(prefix, needed if has_package("mumps") else 1))
         self._A, self._M = self._teams.copy(A), self._teams.copy(M)
         self._factorizers = Factorizers(prefix)
@@ -114,6 +114,7 @@ class DirectSolver:
         for team in teams:
             kept = [s for s, owner in self._owners.items() if owner == team and s != MASS]
             self.release(kept[:-MOST_KEPT])
+        self._teams.supply(self._owners.values())
         return [self._owners[shift] for shift in shifts]
 
     def _is_mine(self, shift: complex) -> bool:

@@ -187,7 +187,8 @@ class Pencil(Protocol):
     def modes(self, seed: int, done: int = 0) -> Iterator[Modes]:
         """Yield in batches the eigenpairs of a Hermitian pencil, from the number `done` on.
 
-        Uᴴ M U is near I. Their order hangs on the `seed` alone, and so do their rounding errors.
+        Each rank gets some pairs of a batch, with whole eigenvectors. Uᴴ M U is near I. Their
+        order hangs on the `seed` alone, and so do their rounding errors.
         """
         raise ModesOutOfReach("only a sparse pencil has its spectrum sliced")
 

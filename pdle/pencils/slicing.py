@@ -16,13 +16,11 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 from mpi4py import MPI
-from mpi4py.util import pkl5
 from scipy.sparse.csgraph import connected_components
 
 from pdle.dense.arrays import EPS, Vector, binary_unit, largest
 from pdle.dense.eigen import Modes
 from pdle.parallel.collective import together
-from pdle.parallel.layout import Layout
 from pdle.parallel.startup import PETSc, default_options, slepc
 from pdle.pencils.pencil import ModesOutOfReach
 
@@ -50,35 +48,29 @@ class Slice(NamedTuple):
 
 
 def sliced_modes(
-    A: sp.csr_array, M: sp.csr_array, layout: Layout, prefix: str, seed: int, done: int
+    A: sp.csr_array, M: sp.csr_array, comm: MPI.Intracomm, prefix: str, seed: int, done: int
 ) -> Iterator[Modes]:
     """Do the work of `Pencil.modes` for whole matrices. Collective."""
     # In other units, every entry rounds anew and Lanczos starts from other vectors.
     units = 2.0 ** -(np.frexp(M.diagonal())[1] // 2)
-    units *= np.random.default_rng(seed).uniform(1, 2, layout.n) if seed else 1
+    units *= np.random.default_rng(seed).uniform(1, 2, len(units)) if seed else 1
     A, M = (_congruent(K, units) for K in (A, M))
     groups, rest = _small_blocks(abs(A) + abs(M))
     slices = [_whole_slice(A, M, group) for group in groups]
     with ExitStack() as cleanup:
         if rest.size:
             slicer = _Slicer(A[rest][:, rest], M[rest][:, rest], f"{prefix}slicing_")
-            slices += cleanup.enter_context(closing(slicer)).slices(rest, layout.comm)
+            slices += cleanup.enter_context(closing(slicer)).slices(rest, comm)
         slices.sort(key=lambda part: -part.size)  # so that the ranks have like work at a time
         slices = slices[np.searchsorted(np.cumsum([s.size for s in slices]), done, "right") :]
-        for first in range(0, len(slices), layout.comm.size):
-            yield _by_rows(slices[first : first + layout.comm.size], units, layout)
-
-
-def _by_rows(slices: list[Slice], units: Vector, layout: Layout) -> Modes:
-    """Solve for a slice on each rank, and return all the values and these ranks' rows."""
-    comm, values, U = layout.comm, np.zeros(0), np.zeros((layout.n, 0))
-    with together(comm):
-        for size, unknowns, solve in slices[comm.rank : comm.rank + 1]:
-            U = np.zeros((layout.n, size))
-            values, U[unknowns] = solve()
-            U *= units[:, None]
-    parts = pkl5.Intracomm(comm).alltoall([U[layout.rows_of(rank)] for rank in range(comm.size)])
-    return Modes(np.concatenate(comm.allgather(values)), np.hstack(parts))
+        for first in range(0, len(slices), comm.size):
+            values, U = np.zeros(0), np.zeros((len(units), 0))
+            with together(comm):
+                for size, unknowns, solve in slices[first + comm.rank :][:1]:
+                    U = np.zeros((len(units), size))
+                    values, U[unknowns] = solve()
+                    U *= units[:, None]
+            yield Modes(values, U)
 
 
 def _congruent(K: sp.csr_array, units: Vector) -> sp.csr_array:

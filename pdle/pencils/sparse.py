@@ -143,7 +143,8 @@ class SparsePencil(OrdinaryPencil):
             return super().modes(seed, done)
         if self.dtype.kind == "c" or petsc_is_complex():  # complex MUMPS counts no negative pivots
             raise ModesOutOfReach("spectrum slicing needs real matrices and a real PETSc")
-        return sliced_modes(self.A.whole(), self.M.whole(), self.layout, self.prefix, seed, done)
+        A, M = self.A.whole(), self.M.whole()
+        return sliced_modes(A, M, self.layout.comm, self.prefix, seed, done)
 
     def with_A(self, A: Square) -> "SparsePencil":
         """Return a new pencil of another A and this M, with the same kind of solver."""

@@ -451,10 +451,10 @@ def _parts(row: Vector, shapes: list[Any]) -> tuple[tuple[float, float], list[Ma
 
 @dataclass(kw_only=True)
 class Eigenpairs:
-    """Those of the slices that are done."""
+    """Those of the slices that are done, with a row of Uᴴ for each."""
 
     values: Vector
-    U: Block
+    UH: Block
 
 
 def eigenpairs(trial: int, side: int) -> Stage[Eigenpairs]:

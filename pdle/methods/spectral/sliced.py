@@ -5,8 +5,9 @@ With A U = M U diag(α), Bᴴ V = Nᴴ V diag(β), λᵢⱼ = αᵢ + βⱼ, the
     X(t) = U Y(t) Vᴴ,
     Y(t) = (e^{tλ} − 1)/λ ∘ [(M U)⁻¹G S ((Nᴴ V)⁻¹E)ᴴ] + e^{tλ} ∘ [U⁻¹Z S₀ (V⁻¹W)ᴴ].
 
-That is the spectral formula of Behr, Benner and Heiland. The ranks share the rows of U, V and Y,
-and X is compressed from its products with random vectors. Everything here is collective.
+That is the spectral formula of Behr, Benner and Heiland. A rank keeps the columns of U and V that
+it has found, and some rows of Y. X is compressed from its products with random vectors, which take
+reductions only. Everything here is collective.
 """
 
 from functools import partial
@@ -60,7 +61,8 @@ def solve_sliced(task: Task) -> Trajectory:
     def distances(trial: int) -> stages.Distances:
         other, found = _Formula(task, trial), []
         for t, core in zip(task.times, X.cores, strict=True):
-            found.append(_distance(other.at(t), _Product(left, _shared(core, left.layout), right)))
+            result = _Product(_Rows(left), _shared(core, left.layout), _Rows(right))
+            found.append(_distance(other.at(t), result))
         return stages.Distances(norms=np.array(found))
 
     def deviation(_: object) -> Vector:
@@ -74,12 +76,40 @@ def solve_sliced(task: Task) -> Trajectory:
     return Trajectory(left, right, Samples(task.times, X.cores), task.times, errors, None, True)
 
 
+class _Rows:
+    """A tall U, of which each rank holds its rows of the `layout`."""
+
+    def __init__(self, U: Block) -> None:
+        self._U, self.layout = U.local, U.layout
+
+    def __matmul__(self, G: Matrix) -> Matrix:
+        return self._U @ G
+
+    def inner(self, W: Matrix) -> Matrix:
+        """Return Uᴴ W for a local W."""
+        return self.layout.inner(self._U, W)
+
+
+class _Columns:
+    """The same, for a U of which each rank holds some whole columns: its rows of Uᴴ."""
+
+    def __init__(self, UH: Block, layout: Layout) -> None:
+        self._UH, self._shares, self.layout = UH.local, UH.layout, layout
+
+    def __matmul__(self, G: Matrix) -> Matrix:
+        return self._shares.inner(self._UH, G[self._shares.mine])[self.layout.mine]
+
+    def inner(self, W: Matrix) -> Matrix:
+        """Return Uᴴ W for a local W."""
+        return self._shares.gather(self._UH @ self.layout.gather(W))
+
+
 class _Product(NamedTuple):
     """left · core · rightᴴ, or its adjoint."""
 
-    left: Block
+    left: _Rows | _Columns
     core: Block
-    right: Block
+    right: _Rows | _Columns
     is_adjoint: bool = False
 
     @property
@@ -87,7 +117,7 @@ class _Product(NamedTuple):
         return _Product(self.right, self.core, self.left, not self.is_adjoint)
 
     def __matmul__(self, W: Matrix) -> Matrix:
-        return self.left.local @ self.inside(self.right.layout.inner(self.right.local, W))
+        return self.left @ self.inside(self.right.inner(W))
 
     def inside(self, G: Matrix) -> Matrix:
         """Return the product of the core, or of its adjoint, with a whole G."""
@@ -101,12 +131,12 @@ class _Formula:
     def __init__(self, task: Task, trial: int) -> None:
         source, start = task.equation.source, task.equation.initial
         self._task = task
-        self._sides: list[tuple[Vector, Block, Matrix, Matrix]] = []
+        self._sides: list[tuple[Vector, _Columns, Matrix, Matrix]] = []
         terms = (source.left, start.left), (source.right, start.right)
         for side, pencil in enumerate(dict.fromkeys(task.pencils)):
             values, U = _modes(pencil, trial, side)
             load, state = (X.local for X in terms[side])
-            G, Z = (_coordinates(pencil, U.local, X) for X in (load, pencil.apply_M(state)))
+            G, Z = (_coordinates(pencil, U, X) for X in (load, pencil.apply_M(state)))
             self._sides.append((values, U, G, Z))
         for side in range(len(self._sides)):
             task.tracker.forget(stages.eigenpairs(trial, side))
@@ -126,37 +156,37 @@ class _Formula:
         return _Product(U, Block(Y, layout), V)
 
 
-def _modes(pencil: Pencil, trial: int, side: int) -> tuple[Vector, Block]:
+def _modes(pencil: Pencil, trial: int, side: int) -> tuple[Vector, _Columns]:
     """Return all eigenpairs of a side, with a checkpoint on offer after each batch."""
     layout, tracker, stage = pencil.layout, pencil.tracker, stages.eigenpairs(trial, side)
-    values, U = np.zeros(0), np.empty((layout.count, layout.n), pencil.dtype, order="F")
+    values, UH = np.zeros(0), np.zeros((0, layout.n), pencil.dtype)  # this rank's
     if saved := tracker.resume(stage):
-        values = saved.values
-        U[:, : len(values)] = layout.adopt(saved.U.local, saved.U.layout)
+        values, UH = saved.values[saved.UH.layout.mine], saved.UH.local.copy()
     del saved
 
     def state() -> stages.Eigenpairs:
-        return stages.Eigenpairs(values=values, U=Block(U[:, : len(values)], layout))
+        shares = Layout.of(layout.comm, len(values))
+        return stages.Eigenpairs(values=shares.gather(values), UH=Block(UH, shares))
 
     with tracker.phase("eigenpairs"):
-        for batch in pencil.modes(trial, len(values)):
-            U[:, len(values) : len(values) + len(batch.values)] = batch.U
-            values = np.r_[values, batch.values]
-            tracker.progress("eigenpairs", len(values), np.inf)
+        for batch in pencil.modes(trial, int(layout.sum(len(values)))):
+            UH.resize((len(values) + len(batch.values), layout.n), refcheck=False)  # no copy
+            UH[len(values) :], values = adjoint(batch.U), np.r_[values, batch.values]
+            tracker.progress("eigenpairs", int(layout.sum(len(values))), np.inf)
             tracker.offer(stage, state)
     # The perturbed solve would not tell of an eigenvector that is found twice in both.
-    U, probe = U[:, : len(values)], np.random.default_rng(0).standard_normal((len(values), 1))
-    defect = layout.inner(U, pencil.apply_M(U @ probe)) - probe
-    if not largest(defect) < 1e-4:
+    found = state()
+    U, probe = _Columns(found.UH, layout), np.random.default_rng(0).standard_normal((layout.n, 1))
+    if not largest(U.inner(pencil.apply_M(U @ probe)) - probe) < 1e-4:
         raise ModesOutOfReach("the eigenvectors of the slices are not orthogonal")
-    return values, Block(U, layout)
+    return found.values, U
 
 
-def _coordinates(pencil: Pencil, U: Matrix, load: Matrix) -> Matrix:
+def _coordinates(pencil: Pencil, U: _Columns, load: Matrix) -> Matrix:
     """Return (M U)⁻¹ load. Uᴴ is only near that inverse, for the slices know nothing of another."""
-    G = pencil.layout.inner(U, load)
+    G = U.inner(load)
     for _ in range(3):
-        G = G + pencil.layout.inner(U, load - pencil.apply_M(U @ G))
+        G = G + U.inner(load - pencil.apply_M(U @ G))
     return G
 
 
@@ -171,7 +201,7 @@ def _compressed(task: Task) -> stages.Compressed:
             X = formula.at(t)
             for side, part in enumerate([X] if is_lyapunov else [X, X.H]):
                 Q = bases[side] = _widened(bases[side], part, max(64 * EPS, 1e-5 * task.tol))
-                new = layouts[side].inner(part.left.local, Q[:, images[side].shape[1] :])
+                new = part.left.inner(Q[:, images[side].shape[1] :])
                 images[side] = np.hstack([images[side].reshape(len(new), -1), new])
             Y = X.core.layout.inner(images[0][X.core.layout.mine], X.core.local @ images[-1])
             cores.append(hermitian_part(Y) if is_lyapunov else Y)
@@ -221,10 +251,10 @@ def _require_memory(task: Task) -> None:
     """Refuse an equation whose U, V and Y do not fit, with half as much again to work in."""
     equation = task.equation
     n, m = equation.shape
-    rows = sum(pencil.layout.count * pencil.layout.n for pencil in dict.fromkeys(task.pencils))
+    entries = n * m + sum(pencil.layout.n**2 for pencil in dict.fromkeys(task.pencils))
     require_share(
         equation.comm,
-        1.5 * equation.dtype.itemsize * (rows + n * m / equation.comm.size),
+        1.5 * equation.dtype.itemsize * entries / equation.comm.size,
         f"spectral, with all eigenvectors of {max(n, m)} unknowns,",
         'add machines, or use method="galerkin", which has no such limit',
     )
