@@ -233,6 +233,7 @@ RUNS = {
     "whole_doubling": Run(TINY, None, STEADY, "whole doubling"),
     "whole_split": Run(TINY, "split", SHORT, "whole split"),
     "whole_spectral": Run(TINY, "spectral", SHORT, "whole spectral"),
+    "whole_spectral_hermitian": Run(gallery("heat1d:12"), "spectral", STEADY, "whole spectral"),
     "error_of_modes": Run(graded(100), "dense", [1.0], "whole doubling"),
     "error_of_projection": Run(RINGING, "galerkin", [20.0], "whole doubling"),
     "bdf_adaptive": Run(TINY, "bdf", SHORT, "bdf", 0.8),

@@ -6,6 +6,7 @@ from pdle.dense.arrays import Vector
 from pdle.equations.equation import Equation
 from pdle.equations.trajectory import Trajectory
 from pdle.methods.task import Task
+from pdle.methods.whole import MOST_UNKNOWNS
 
 
 class Method(Protocol):
@@ -17,6 +18,8 @@ class Method(Protocol):
     name: ClassVar[str]
     takes_constraints: ClassVar[bool] = False
     """Whether M may be singular, if the coefficients are constant."""
+    most_whole: ClassVar[float] = MOST_UNKNOWNS
+    """Past this size its checkpoints hold the unknowns by rows only, so they may be renumbered."""
 
     def refusal(self, equation: Equation, times: Vector) -> str | None:
         """Return why the method cannot take this equation at the times t − t0, and the remedy.

@@ -97,6 +97,15 @@ def test_a_formula_does_not_repeat_what_it_has_found(resumed, fresh):
     assert resumed.saves < fresh.saves
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("name", ["whole_spectral_hermitian"])
+def test_saved_eigenpairs_are_used_at_a_size_that_is_now_sliced(name, comm, path, monkeypatch):
+    monkeypatch.setattr("pdle.methods.spectral.LAPACK_IS_FASTER", 0)
+    assert [progress.phase for progress in watched(RUNS[name], comm, path).progress] == [
+        "whole space"
+    ]
+
+
 @pytest.mark.parametrize("name", named("error_of"))
 def test_an_attempt_that_fell_short_is_not_repeated(resumed):
     assert [progress.phase for progress in resumed.progress] == ["whole space"]

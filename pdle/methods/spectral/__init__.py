@@ -37,9 +37,11 @@ from pdle.parallel.sparse import Sparse
 from pdle.parallel.startup import petsc_is_complex, slepc
 from pdle.pencils.factors import petsc_matrix
 from pdle.pencils.pencil import ModesOutOfReach
+from pdle.runtime import stages
 
 LAPACK_IS_FASTER = 2000
-"""Up to this size a Hermitian pencil is solved whole, and past it by spectrum slicing."""
+"""Up to this size a Hermitian pencil is solved whole, and past it by spectrum slicing, unless a
+checkpoint holds progress on the whole: of pdle 0.1.0, or after slicing has fallen short."""
 
 MOST_HERMITIAN_UNKNOWNS = 6000
 """The largest Hermitian pencil that is solved whole, where slicing fails."""
@@ -50,12 +52,13 @@ class Spectral(Method):
     """The eigenvector formula. It needs eigenvectors whose condition number allows `tol`."""
 
     name: ClassVar[str] = "spectral"
+    most_whole: ClassVar[float] = np.inf
 
     def _solve(self, task: Task) -> Trajectory:
         n = max(task.equation.shape)
         if not all(pencil.is_hermitian for pencil in task.pencils):
             require_small(task, self.name)
-        elif n > LAPACK_IS_FASTER:
+        elif n > LAPACK_IS_FASTER and not task.tracker.holds(stages.whole(self.name)):
             try:
                 sliced = solve_sliced(task)
             except ModesOutOfReach as cause:
