@@ -8,6 +8,7 @@ from pdle.algebraic.krylov import ExtendedKrylov, RationalKrylov
 from pdle.algebraic.riccati import stabilising
 from pdle.algebraic.steady import is_backward_stable, residual_floor
 from pdle.equations.equation import Equation
+from pdle.equations.renumbering import Renumbering
 from pdle.equations.riccati import Riccati
 from pdle.equations.settings import checked_equation, checked_hooks, checked_tolerance, named_method
 from pdle.errors import ConvergenceError, InputError
@@ -55,20 +56,25 @@ def solve_algebraic(
     require_same(equation.comm, "the method or tol", (settings, target, tol is None))
     if isinstance(equation, Riccati) and not isinstance(settings, RationalKrylov):
         raise InputError(f"{settings.name} does not solve Riccati equations; leave the method out")
-    tracker, given = Tracker(equation.comm, monitor), equation
-    with equation.pencils(options_prefix, tracker, constraints=True) as pencils:
-        equation = equation.consistent(pencils, proper=True)
+    given, order = equation, Renumbering(equation, options_prefix)
+    lent = order.equation.pencils(options_prefix, Tracker(given.comm, monitor), constraints=True)
+    with order.restoring_errors(), lent as pencils:
+        equation = order.equation.consistent(pencils, proper=True)
         if isinstance(equation, Riccati):
-            return stabilising(equation, pencils[0], target, tol is not None)
+            return order.restored(stabilising(equation, pencils[0], target, tol is not None))
         if not equation.forcing.core.size:
-            return equation.forcing
-        X = settings._solve(equation, pencils, target)
-    residual = given.residual(X)
+            return order.restored(equation.forcing)
+        found = settings._solve(equation, pencils, target)
+    residual = given.residual(X := order.restored(found))
     X = LowRank._of(X.left, X.core, X.right, (max(target, residual), 0.0))
     if residual <= target:
         return X
-    floor = residual_floor(equation, X)
-    if tol is None and residual <= floor and (residual <= 1e-3 or is_backward_stable(equation, X)):
+    floor = residual_floor(equation, found)
+    if (
+        tol is None
+        and residual <= floor
+        and (residual <= 1e-3 or is_backward_stable(equation, found))
+    ):
         return X
     cause = (
         "rounding errors allow no less" if residual <= floor else "the space could grow no further"

@@ -56,6 +56,9 @@ class Equation:
     unfixed: "Callable[[], Equation] | None" = None
     """Makes the equation of the model before its Dirichlet rows were fixed, for checkpoints."""
 
+    as_numbered: "Equation | None" = None
+    """The equation in the user's order, if this one is renumbered: a message names its rows."""
+
     has_inputs = False
     """Whether the source is that of a model's inputs, under which its constraints must hold."""
 
@@ -251,7 +254,8 @@ class Equation:
         """
         self.require_in_range()
         require_room_to_solve(self.comm, self.forcing, self.start)
-        for (side, loaded), fixed in zip(self._loads, self.sides, strict=False):
+        given = self.as_numbered or self
+        for (side, loaded), fixed in zip(given._loads, given.sides, strict=False):
             check_loads(side, loaded)
             check_columns(fixed)
         with ExitStack() as stack:

@@ -14,6 +14,7 @@ from pdle.equations.condensation import Condensation
 from pdle.equations.constraints import jump_error
 from pdle.equations.equation import Equation
 from pdle.equations.fingerprint import Identity
+from pdle.equations.renumbering import Renumbering
 from pdle.equations.riccati import Riccati
 from pdle.equations.settings import (
     checked_equation,
@@ -85,17 +86,21 @@ def solve(
     elif settings is not None:
         _require_fit(settings, equation, durations)
     store = _open(checkpoint, every, condensed, times, signature(settings))
-    tracker = Tracker(equation.comm, monitor, store)
     projects = isinstance(settings or Galerkin(), Galerkin | Leja) and not equation.varies
     first_shift = margin_of(float(durations[-1])) if projects and durations[-1] else None
     constraints = (settings or Galerkin).takes_constraints and not equation.varies
-    with equation.pencils(options_prefix, tracker, first_shift, constraints) as pencils:
+    is_by_rows = projects or max(equation.shape) > (settings or Galerkin).most_whole
+    order = Renumbering(equation, options_prefix, is_by_rows)
+    equation, tracker = order.equation, Tracker(equation.comm, monitor, order.store(store))
+    lent = equation.pencils(options_prefix, tracker, first_shift, constraints)
+    with order.restoring_errors(), lent as pencils:
         given, equation = equation, equation.consistent(pencils)
         is_decomposed = not is_diagonal(given.initial.core)
         slip = jump_error(given.start, equation.initial, pencils, is_decomposed)
         task = Task(equation, pencils, durations, condensed.tol, tracker, options_prefix)
         solution = _first_to_finish(_candidates(settings, task), task, times)
-        solution = condensed.restored(_after_jump(solution, slip) if slip else solution)
+    solution = order.restored(solution)  # a copy of the bases, so not before the factors are freed
+    solution = condensed.restored(_after_jump(solution, slip) if slip else solution)
     solution._outputs = condensed.original.outputs
     if not solution.error_estimates.max() <= tol and not (settings and settings._fixes_work):
         raise _shortfall(solution, equation.varies)

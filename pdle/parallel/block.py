@@ -1,5 +1,6 @@
 """Tall arrays distributed by rows."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -50,6 +51,10 @@ class Block:
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Matrix:
         """Gather the whole array on every rank. Collective."""
         return np.asarray(self.layout.gather(self.local), dtype)
+
+    def permuted(self, move: Callable[[Matrix], Matrix], layout: Layout) -> "Block":
+        """Return the block with its rows in another order and layout, as `move` puts them."""
+        return Block(move(self.local), layout)
 
     def __repr__(self) -> str:
         return f"<Block of shape {self.shape}, with {self.rows} here>"
@@ -159,6 +164,10 @@ class Basis(Block):
         view = self._local.view()
         view.flags.writeable = False
         return view
+
+    def permuted(self, move: Callable[[Matrix], Matrix], layout: Layout) -> "Basis":
+        """Do what `Block.permuted` does, which changes neither `mix` nor `gram`."""
+        return Basis(move(self._local), layout, self._mix, self._gram)
 
     @cached_property
     def gram(self) -> Matrix:

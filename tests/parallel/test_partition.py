@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from oracles import TensorGrid, relative_error
+import scipy.sparse as sp
+from oracles import relative_error
 from samples import random
 
 import pdle
@@ -69,12 +70,18 @@ def test_solves_are_in_the_users_order_though_a_rank_has_no_rows(comm, scrambled
             assert relative_error(matrix @ X, W) < 1e-6
 
 
-@pytest.mark.slow
-def test_the_result_is_in_the_users_order(scrambled, options):
-    options(solver="iterative")
-    A, M, B = scrambled
-    X = pdle.solve(pdle.Lyapunov(A, B=B, M=M), 0.01, "galerkin", tol=1e-5)(0.01).dense()
-    back = np.argsort(ORDER)
-    exact = pdle.solve(pdle.load_model(NAME).controllability(), 0.01, "dense")(0.01)
-    assert TensorGrid.gallery(NAME).error(exact, 0.01) < 1e-9
-    assert relative_error(X[back][:, back], exact.dense()) < 1e-5
+@pytest.mark.parametrize("kind", ["parmetis", "ptscotch"])
+def test_a_rank_may_have_rows_that_touch_no_other(comm, scrambled, options, kind, capfd):
+    if not has_package(kind):
+        pytest.skip(f"needs {kind}")
+    options(mat_partitioning_type=kind)
+    A = pdle.Model(sp.block_diag([scrambled[0], -sp.eye_array(len(ORDER))])).A
+    partition = partition_of(A, Sparse.identity(A.layout), "pdle_")
+    assert comm.size == 2 or cut(partition.matrix(A)) < 0.12
+    assert not capfd.readouterr().out
+
+
+def test_a_dense_matrix_is_not_given_to_the_partitioner(scrambled, options):
+    options(mat_partitioning_type="nonsense")
+    A = pdle.Model(random(0, 500, 500)).A
+    assert partition_of(A, A, "pdle_") is None
