@@ -5,6 +5,7 @@ than the solution does.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -13,7 +14,15 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import shortest_path
 
-from pdle.dense.arrays import Matrix, Vector, adjoint, hermitian_part, largest, norm_bound
+from pdle.dense.arrays import (
+    Matrix,
+    Vector,
+    adjoint,
+    binary_unit,
+    hermitian_part,
+    largest,
+    norm_bound,
+)
 
 MOST_LEVELS = 200
 """A mode that has not decayed after 2²⁰⁰ of the fastest time scale is taken not to decay."""
@@ -194,6 +203,23 @@ class Doubling:
         """Return h (A Y + Y B)."""
         AY = (h * self.A) @ Y
         return AY + (adjoint(AY) if self.B is None else Y @ (h * self.B))
+
+
+def remembered(flow: Doubling, start: Matrix | None) -> Callable[[float], Matrix]:
+    """Return t ↦ Y(t) from Y(0) = `start`, which keeps its values and goes on from them.
+
+    A time takes a step for each binary digit. If all but its first are known, it takes one.
+    """
+    known: dict[float, Matrix] = {}
+
+    def at(t: float) -> Matrix:
+        if t not in known:
+            first = binary_unit(t)
+            goes_on = 0 < t < np.inf and t > first and t - first in known
+            known[t] = flow._from(known[t - first], first) if goes_on else flow._from(start, t)
+        return known[t]
+
+    return at
 
 
 def _depth(A: Matrix) -> int:

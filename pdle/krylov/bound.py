@@ -55,7 +55,7 @@ def error_shares(cells: Cells, residuals: Sequence[Matrix], noises: Sequence[Mat
         factors.append(gain * e)
     Xi, e = np.stack(first, axis=2), np.stack(factors, axis=2)
     opposite = e.sum(axis=-1, keepdims=True)[:, :, ::-1]
-    return Shares(*map(cells.relative, (2 * Xi + e * opposite) / len(cells.motions)))
+    return Shares(*map(cells.intervals.relative, (2 * Xi + e * opposite) / len(cells.motions)))
 
 
 def bound_for(cells: Cells, side: int) -> DissipativeBound | HermitianBound:

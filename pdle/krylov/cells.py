@@ -7,11 +7,9 @@ system takes to grow by e. The error is checked on the intervals between their e
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 
-from pdle.dense.accuracy import Accuracy
 from pdle.dense.arrays import (
     Matrix,
     Vector,
@@ -21,10 +19,10 @@ from pdle.dense.arrays import (
     largest,
     lengths,
     norm_bound,
-    ratio,
 )
 from pdle.dense.doubling import MOST_LEVELS, Doubling, Exponential
 from pdle.dense.modal import Modal
+from pdle.krylov.intervals import Intervals
 from pdle.krylov.projected import ProjectedEquation
 
 SOURCE, INITIAL = 0, 1
@@ -37,9 +35,6 @@ Norms = list[Matrix]
 # The rows of a Gaussian sketch, and its margin. The first is within a third of a norm 49 times in
 # 50. The second is below a norm with a probability under 1e-9, by the Chernoff bound.
 ROUGH, SURE = (24, 1.0), (128, 1.6)
-
-GAP = 1 / 8
-"""The share of the horizon that the gap after t = 0 takes at most."""
 
 DECAYED = 1e-40
 OVERFLOWED = 350.0
@@ -155,12 +150,8 @@ def table(Z: Matrix, exponentials: list[Matrix]) -> Matrix:
 class Cells:
     """The cells up to the last of the ascending `times`, unless X overflows before.
 
-    Errors come by interval: the m-th reaches from `checks[m − 1]` to `checks[m]`. The first of the
-    times, and infinity, stand alone. `floor` is ‖X0‖. Unless they are to be `is_bound`, the errors
-    only guide the poles.
-
-    Blocks of X, as of q and q', each count against their own largest norm so far. These vanish at
-    different rates as t → 0, so from t = 0 the errors are checked only after a gap.
+    Errors come by the `intervals` between their edges. `floor` is ‖X0‖. Unless they are to be
+    `is_bound`, the errors only guide the poles.
     """
 
     def __init__(
@@ -171,7 +162,7 @@ class Cells:
         floor: float,
         is_bound: bool,
     ) -> None:
-        self.equation, self._floor, self.is_bound = equation, floor, is_bound
+        self.equation, self.is_bound = equation, is_bound
         # F − c on the left and F + c on the right leave X as it is, and have one abscissa.
         c = (sides[0].abscissa - sides[-1].abscissa) / 2
         self.motions = [
@@ -181,30 +172,11 @@ class Cells:
         self.growth = max(self.motions[0].abscissa, 0.0)
         edges = np.array(self._walk(float(times[-1])))
         self.starts, self.ends, self.widths = edges[:-1], edges[1:], np.diff(edges).clip(max=1e300)
-        last = times[np.isfinite(times)].max(initial=times[0])
-        self._first = first = times[0]
-        if equation.left.blocks and not first and last:
-            self._first = first = min(times[1], last * GAP)
-        between = edges[(edges > first) & (edges < last)]
-        self.checks = checks = np.unique([times[0], first, *between, last, times[-1]])
-        # Y comes for free at the edges. Unless X may overflow, the edge before stands for a time.
-        before = edges[np.searchsorted(edges, checks, "right") - 1]
-        samples = np.where((before > 0) & (self.growth * last < 1), before, checks)
-        norms = [self._norm(t) if t <= edges[-1] else np.inf for t in samples]
-        self.overflows = ~(np.array(norms) < 1e300)
-        pairs = [(b if b in (first, np.inf) else a, b) for a, b in pairwise([times[0], *checks])]
-        self.intervals = [(m, pair) for m, pair in enumerate(pairs) if not self.overflows[m]]
-        # A chance zero of X must not count here. `Accuracy` minds it where X is asked for.
-        highest = np.maximum.accumulate(np.maximum(norms, floor))
-        self._highest = np.where(checks < np.inf, highest, norms)
-        # In the first cell X and its error both grow as t does, X to within a factor of 2.
-        earlier = np.where(checks <= edges[1], highest / 2, np.r_[highest[0], highest[:-1]])
-        self._scales = np.where([a == b for a, b in pairs], self._highest, earlier)
-        if equation.left.blocks:
-            earliest = 0.0 if equation.signs[INITIAL].size else first  # X0 may peak at any time
-            alone = checks[np.isin(checks, (first, np.inf)) & ~self.overflows]
-            samples = np.union1d(edges[(edges >= earliest) & (edges < last)], alone)
-            self._scales = np.minimum(self._scales, self._block_scales(samples, pairs))
+        left, has_initial = equation.left, bool(equation.signs[INITIAL].size)
+        self.intervals = Intervals(edges, times, self._norm, floor, self.growth, bool(left.blocks))
+        if left.blocks:
+            stretch = left.gauge(self.intervals.count_by_blocks(edges, self._blocks, has_initial))
+            self.motions[0].known = replace(self.motions[0].known, stretch=stretch)
 
     def products(self, side: int, rho: Matrix, with_initial: bool) -> Matrix:
         """Return R Y(s) + e₀ βᴴ at the start of each cell, from a sketch `rho` of [R, e₀]."""
@@ -229,32 +201,7 @@ class Cells:
 
     def no_shares(self) -> Matrix:
         """Return zeros by interval, for the source and for X0, and by cell."""
-        return np.zeros((len(self.checks), 2, len(self.starts)))
-
-    def relative(self, errors: Matrix) -> Matrix:
-        """Return errors that are given by interval on the scale of `tol`."""
-        return ratio(np.where(self.overflows, 0.0, errors.T), self._scales).T
-
-    def accuracy(self, errors: Vector, is_monotone: bool) -> Accuracy:
-        """Return the accuracy that these relative errors stand for."""
-        errors = errors / (1 - errors.clip(max=0.5))  # the scales are norms of X̂, not of X
-        errors = np.where(self.overflows, np.inf, errors)
-        times, scales = self.checks, self._highest
-        if self._first > times[0]:
-            times, errors = np.insert(times, 1, self._first / 2), np.insert(errors, 1, np.inf)
-            scales = np.insert(scales, 1, scales[1])
-        return Accuracy(times, errors, scales, self._floor, is_monotone)
-
-    def _block_scales(self, samples: Vector, pairs: list[tuple[float, float]]) -> Vector:
-        """Gauge the blocks to one size, and return by interval the least of their peaks so far."""
-        side, motion = self.equation.left, self.motions[0]
-        norms = [[estimate_norm([(R, Y, R)]) for R in side.blocks] for Y in map(self.core, samples)]
-        peaks = np.maximum.accumulate([[0.0] * len(side.blocks), *norms])
-        squares = np.nan_to_num(peaks[-1].max() / peaks[-1], nan=1, posinf=1)
-        motion.known = replace(motion.known, stretch=side.gauge(np.sqrt(squares)))
-        starts, ends = np.transpose(pairs)
-        least = (peaks * squares).min(axis=1)[np.searchsorted(samples, starts, "right")]
-        return np.where(ends > 0, least, np.inf)
+        return np.zeros((len(self.intervals.checks), 2, len(self.starts)))
 
     def core(self, t: float) -> Matrix:
         """Return Y(t). At the start of a cell, the states give the part of X0 at less cost."""
@@ -265,7 +212,11 @@ class Cells:
         return equation.forced(t) + (z * equation.signs[INITIAL]) @ adjoint(y)
 
     def _norm(self, t: float) -> float:
-        return self.equation.norm(self.core(t)) if t in self.starts else self.equation.norm_at(t)
+        return self.equation.norm(self.core(t))
+
+    def _blocks(self, t: float) -> list[float]:
+        Y = self.core(t)
+        return [estimate_norm([(R, Y, R)]) for R in self.equation.left.blocks]
 
     def _walk(self, horizon: float) -> list[float]:
         """Fill in the exponentials, and return the edges. The last cell starts when all is gone."""

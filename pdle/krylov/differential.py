@@ -56,7 +56,9 @@ class DifferentialProjection(Projection):
             space.growth = with_decay(space.pencil, space.growth, space.basis.fastest)
         self.times, self._most, self._estimator = times, most, Estimator(self, times, early)
         self._is_near, self._enough = False, 0.0
-        self._demand = 1.0  # by how much the intervals must beat tol, where X is small at a time
+        self._tightening = (
+            1.0  # by how much the intervals must beat tol, where X is small at a time
+        )
         self._may_lock, self._is_complete, self._errors = True, False, np.zeros(0)
 
     def limits(self) -> Limits:
@@ -73,7 +75,7 @@ class DifferentialProjection(Projection):
 
     def estimate(self, tol: float) -> Estimate:
         """Bound the error, add what rounding does once that matters, and plan the next solves."""
-        aim = tol * self._demand
+        aim = tol * self._tightening
         # Far from tol a narrow sketch will do, for it only guides the poles.
         is_near = self._is_near or self.forecast < 1
         if self.equation.blocks and self.forecast < 1 and self._estimator.truncation > aim / 2:
@@ -91,11 +93,11 @@ class DifferentialProjection(Projection):
         self._errors, self._is_complete = found.errors, False
         if found.errors.max() <= aim:
             self._complete(aim)
-        error = float(self._errors.max()) / self._demand
+        error = float(self._errors.max()) / self._tightening
         if error <= tol:
             errors = self._estimator.accuracy(self._errors)[1]
             if (worst := float(errors[np.isfinite(errors)].max(initial=0))) > tol:
-                self._demand, error = self._errors.max() / worst, worst
+                self._tightening, error = self._errors.max() / worst, worst
                 self.history.clear()
         if error > tol:
             self._plan(found, aim, error / tol)
@@ -142,7 +144,7 @@ class DifferentialProjection(Projection):
     def state(self) -> stages.Projection:
         """Return what a checkpoint must keep."""
         own = stages.Estimation(
-            may_lock=self._may_lock, demand=self._demand, truncation=self._estimator.truncation
+            may_lock=self._may_lock, demand=self._tightening, truncation=self._estimator.truncation
         )
         return replace(super().state(), estimation=own)
 
@@ -150,7 +152,7 @@ class DifferentialProjection(Projection):
         """Go on from what a checkpoint holds."""
         super().restore(saved)
         if (own := saved.estimation) is not None:
-            self._may_lock, self._demand = own.may_lock, own.demand
+            self._may_lock, self._tightening = own.may_lock, own.demand
             self._estimator.truncation = own.truncation
 
     def _complete(self, tol: float) -> None:

@@ -55,7 +55,7 @@ class DissipativeBound:
         cells, (products, r, _), shares = self._cells, norms, self._cells.no_shares()
         # Within cell i, R Y e^{τHᴴ} changes by at most ∫ ‖R ẑ‖ ds times the largest ‖e^{τH} ẑ‖.
         changes = (r[SOURCE] * np.sqrt(cells.widths) * self._within)[:, None] * self._later
-        for m, (a, b) in cells.intervals:
+        for m, a, b in cells.intervals:
             weights = cells.weights(a, b, self.omega) * self._within
             shares[m, SOURCE] = _by_finer_cell(weights * products) + (weights * changes).sum(axis=1)
             if b < np.inf:
@@ -67,7 +67,7 @@ class DissipativeBound:
         """Return the shares of (∫₀ᵗ ‖e‖² ds)^½, by Young's inequality, and for X0 of ‖e(t)‖."""
         cells, omega, (_, r, missed) = self._cells, self.omega, norms
         shares = cells.no_shares()
-        for m, (a, b) in cells.intervals:
+        for m, a, b in cells.intervals:
             left = np.where(cells.starts < b, b - cells.starts, 0.0)
             lasting = np.sqrt(_integral(2 * omega, left))
             pulse = np.sqrt(np.minimum(cells.widths, left)) * lasting
@@ -96,7 +96,7 @@ class DissipativeBound:
             )
             tables.append(np.maximum(size * np.maximum(1, 1 / (d * spans)), change / d))
             tables.append(size * (1 + own.fastest / d))  # no mode is weakened by more
-        for m, (a, b) in cells.intervals:
+        for m, a, b in cells.intervals:
             terms = cells.weights(a, b, self.omega) * np.min(tables, axis=0)
             shares[m, SOURCE] = _by_finer_cell(terms * (terms / (frobenius(terms) or 1)))
         return shares

@@ -90,7 +90,7 @@ class Estimator:
         """Return the accuracy that errors by interval stand for, and the errors at the times."""
 
         def compute() -> tuple[Accuracy, Vector]:
-            accuracy = self.cells.accuracy(errors, self._is_monotone)
+            accuracy = self.cells.intervals.accuracy(errors, self._is_monotone)
             norm = self.cells.equation.norm_at
             return accuracy, np.array([accuracy.at(t, norm) for t in self._times])
 

@@ -28,7 +28,7 @@ class HermitianBound:
         pencil = cells.equation.sides[-1 - side]
         self._lengths = pencil.lengths * np.linalg.norm(pencil.view / pencil.lengths, 2)
         self._intervals: dict[float, list[tuple[int, float, float]]] = {}
-        for m, (a, b) in cells.intervals:
+        for m, a, b in cells.intervals:
             if b:
                 alpha = float(4.0 ** np.round(np.log2(2 / b) / 2)) if b < np.inf else 0.0
                 self._intervals.setdefault(alpha, []).append((m, a, b))

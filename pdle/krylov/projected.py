@@ -1,5 +1,6 @@
 """The projected equation, solved exactly in time. Nothing here communicates."""
 
+from collections.abc import Callable
 from functools import cache, cached_property
 
 import numpy as np
@@ -16,7 +17,7 @@ from pdle.dense.arrays import (
     lengths,
     ratio,
 )
-from pdle.dense.doubling import Doubling
+from pdle.dense.doubling import Doubling, remembered
 from pdle.dense.modal import Modal, graded_eigh
 from pdle.dense.schur import triangular_schur
 from pdle.krylov.basis import KrylovBasis, Sketch
@@ -149,14 +150,17 @@ class ProjectedEquation:
         self.columns = slice(p), slice(p, None)
         C, D = self.terms(left.beta, right.beta)
         self.flow: Modal | Doubling
+        core: Callable[[float], Matrix]
+        forced: Callable[[float], Matrix]
         if left.mix is not None and right.mix is not None:
             self.flow = Modal(left.values, right.values, C, D)
+            core, forced = cache(self.flow.at), cache(self.flow.forced)
         else:
             K = None if right is left else adjoint(right.H)
             self.flow = Doubling(left.H, K, C, D)
-        self.core = cache(self.flow.at)
+            core, forced = remembered(self.flow, D), remembered(self.flow, None)
+        self.core, self.forced = core, forced if signs[1].size else core
         self._norms: dict[float, float] = {}
-        self.forced = cache(self.flow.forced) if signs[1].size else self.core
 
     def terms(self, beta: Matrix, gamma: Matrix) -> tuple[Matrix, Matrix | None]:
         """Return C, and D unless it is zero, from the coordinates of each side's states."""

@@ -12,13 +12,12 @@ from pdle.dense.arrays import (
     Matrix,
     Vector,
     adjoint,
-    binary_unit,
     estimate_norm,
     frobenius,
     largest,
 )
 from pdle.dense.arrays import lengths as column_lengths
-from pdle.dense.doubling import Doubling
+from pdle.dense.doubling import Doubling, remembered
 from pdle.dense.rounding import Jitter, jitter, rounding_error
 from pdle.krylov.basis import KrylovBasis, Sketch
 from pdle.krylov.bound import bound_for
@@ -77,7 +76,7 @@ class Filters:
 def measured(cells: Cells, side: int, filtered: dict[float, Matrix]) -> Matrix:
     """Return the shares of ‖Ξ Vᴴ‖, from the `filtered` residuals by offset. Not collective."""
     bound = bound_for(cells, side)
-    return cells.relative(2 * SAFETY / len(cells.motions) * bound.measured(filtered))
+    return cells.intervals.relative(2 * SAFETY / len(cells.motions) * bound.measured(filtered))
 
 
 def of_small_equation(
@@ -89,10 +88,10 @@ def of_small_equation(
     that, since no real filter sees what they do to an oscillation. So are the `locked` rows of the
     residual, whose modes are in V.
     """
-    equation, checks = cells.equation, _samples(cells)
+    equation, checks = cells.equation, cells.intervals.samples
     left, right = equation.left, equation.right
 
-    def twin(perturb: Jitter) -> Doubling:
+    def perturbed_flow(perturb: Jitter) -> Doubling:
         sides = [
             _perturbed_side(*of, perturb) for of in zip(equation.sides, bases, locked, strict=True)
         ]
@@ -102,8 +101,9 @@ def of_small_equation(
         return Doubling(H, None if is_lyapunov else adjoint(K), C, D)
 
     def deviation(perturb: Jitter) -> Vector:
-        other = twin(perturb)
-        changes = ((left.gauged, other.at(t) - cells.core(t), right.gauged) for t in checks)
+        other = perturbed_flow(perturb)
+        at = remembered(other, other.D)
+        changes = ((left.gauged, at(t) - cells.core(t), right.gauged) for t in checks)
         return _by_interval(cells, [estimate_norm([change]) for change in changes])
 
     sizes = np.outer(left.lengths, right.lengths)
@@ -114,13 +114,15 @@ def of_small_equation(
         return errors + rounding_error(deviation, tol, max(sizes.shape))
     if not isinstance(equation.flow, Doubling):
         return errors
-    if (most := SAFETY * _sensitivity(cells, equation.flow, twin(jitter(1)))).max() <= tol / 16:
+    if (
+        most := SAFETY * _sensitivity(cells, equation.flow, perturbed_flow(jitter(1)))
+    ).max() <= tol / 16:
         return errors + most
     return errors + rounding_error(deviation, tol, max(sizes.shape))
 
 
-def _sensitivity(cells: Cells, flow: Doubling, twin: Doubling) -> Vector:
-    """Bound by interval, to first order, how far the twin's solution is. That spares solving it.
+def _sensitivity(cells: Cells, flow: Doubling, other: Doubling) -> Vector:
+    """Bound by interval, to first order, how far an `other` solution is, without computing it.
 
         ΔY(t) = e^{tH} ΔD e^{tKᴴ} + ∫₀ᵗ e^{τH} (ΔH Y + Y ΔKᴴ + ΔC)(t − τ) e^{τKᴴ} dτ
 
@@ -128,15 +130,15 @@ def _sensitivity(cells: Cells, flow: Doubling, twin: Doubling) -> Vector:
     """
     dH, dK, dC, dD = (
         0.0 if X is None or Y is None else estimate_norm([(None, X - Y, None)])
-        for X, Y in ((flow.A, twin.A), (flow.B, twin.B), (flow.C, twin.C), (flow.D, twin.D))
+        for X, Y in ((flow.A, other.A), (flow.B, other.B), (flow.C, other.C), (flow.D, other.D))
     )
     equation, gains = cells.equation, cells.motions[0].norms * cells.motions[-1].norms
     gains = gains * np.exp(2 * cells.growth * cells.widths)  # within a cell
     views = [estimate_norm([(None, side.gauged, None)]) for side in (equation.left, equation.right)]
-    times = np.union1d(cells.starts, _samples(cells))
+    times = np.union1d(cells.starts, cells.intervals.samples)
     peaks = np.maximum.accumulate([frobenius(cells.core(t)) for t in times])
     errors = []
-    for t in _samples(cells):
+    for t in cells.intervals.samples:
         spans = (t - cells.starts).clip(0, cells.widths)
         source = (dH + (dK or dH)) * peaks[np.searchsorted(times, t)] + dC
         highest = largest(gains[cells.starts <= t])
@@ -149,25 +151,15 @@ def of_drift(cells: Cells, side: int, gram: Matrix) -> Vector:
     equation, own = cells.equation, cells.equation.sides[side]
     root = own.view_of(gram) * own.gauges.max(initial=1)
     left, right = (equation.left.gauged, root) if side else (root, equation.right.gauged)
-    norms = [estimate_norm([(left, cells.core(t), right)]) for t in _samples(cells)]
+    norms = [estimate_norm([(left, cells.core(t), right)]) for t in cells.intervals.samples]
     return 2 * SAFETY / len(equation.sides) * _by_interval(cells, norms)
-
-
-def _samples(cells: Cells) -> Vector:
-    """Return the checks before an overflow, cut to a sixteenth of a cell.
-
-    Doubling takes a step for each binary digit of a time, and the last ones add no rounding to
-    speak of.
-    """
-    checks = cells.checks[~cells.overflows]
-    units = [binary_unit(t / max(cells.growth * t, 1) / 16) for t in checks.clip(1e-300, 1e300)]
-    return checks - np.fmod(np.where(checks < np.inf, checks, 0), units)
 
 
 def _by_interval(cells: Cells, errors: list[float]) -> Vector:
     """Return the relative errors by interval, from the errors at the checks before an overflow."""
-    padded = np.r_[errors, np.zeros(len(cells.checks) - len(errors))]
-    return cells.relative(np.maximum(padded, np.r_[0, padded[:-1]] * (cells.checks < np.inf)))
+    checks = cells.intervals.checks
+    padded = np.r_[errors, np.zeros(len(checks) - len(errors))]
+    return cells.intervals.relative(np.maximum(padded, np.r_[0, padded[:-1]] * (checks < np.inf)))
 
 
 def perturbed(H: Matrix, basis: KrylovBasis, perturb: Jitter) -> Matrix:
