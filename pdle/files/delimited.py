@@ -12,7 +12,7 @@ from pdle.files.text import Line
 _STARTS_AS_NUMBER = re.compile(r"[(+\-.,]*\d|#")
 _MISSING = {"na", "n/a", "null", "none", "-", "?"}
 _ROW_LABELS = {"", "index", "id", "row", "node", "no", "nr", "unnamed: 0"}
-_WORD = re.compile(r"[^\W\d]{4}|\\x")
+_WORD = re.compile(r"[^\W\d]{4}")
 _QUOTED = re.compile(r'"[^"]*"')
 _ONE_NUMBER = re.compile(r"\s*[+-]?\d+(,\d+)?([ed][+-]?\d+)?\s*", re.IGNORECASE)
 

@@ -4,7 +4,6 @@ import bz2
 import csv
 import gzip
 import io
-import json
 import lzma
 import re
 from collections.abc import Callable
@@ -21,9 +20,9 @@ _OPENERS: dict[bytes, Callable[..., Any]] = {
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
-_TYPOGRAPHY = {"\r\n": "\n", "\r": "\n", "\ufeff": "", "\u2212": "-"}
-_TYPOGRAPHY |= dict.fromkeys(["\xa0", "\u202f", r"\xa0"], " ")
-_COMMENT = re.compile(r"""^[\s"]*(?:[#%!]|//).*|\s(?:[#%!]\s|//|[#%](?:[^\W\d]|\\x)).*""")
+_ENCODINGS = ["utf-8", "cp1252", "latin-1"]  # the last takes any bytes, so nothing is guessed
+_TYPOGRAPHY = {"\r\n": "\n", "\r": "\n", "\ufeff": "", "\u2212": "-", "\xa0": " ", "\u202f": " "}
+_COMMENT = re.compile(r"""^[\s"]*(?:[#%!]|//).*|\s(?:[#%!]\s|//|[#%][^\W\d]).*""")
 # What a spreadsheet writes in place of a number is no comment.
 _FAILED_CELL = re.compile(r"#(?:N/A|NV\b|NAME\?|[A-Z]{3,5}(?:/0)?!)")
 _REAL = r"(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[ed][+-]?\d+)?|nan|inf(?:inity)?)"
@@ -64,12 +63,10 @@ def read_bytes(path: Path, overhead: int) -> bytes:
 
 
 def decode(content: bytes) -> str:
-    """Return text with plain line ends, spaces and signs.
+    """Return text with plain line ends, spaces and signs. A byte-order mark sets the encoding."""
+    from bs4 import UnicodeDammit  # slow to import, and binary formats do without
 
-    A byte that is not Unicode is spelled out, as a backslash, x and its code. So it can stand in a
-    title or a comment, and never passes for part of a number.
-    """
-    text = content.decode(json.detect_encoding(content), "backslashreplace")
+    text = (content and UnicodeDammit(content, user_encodings=_ENCODINGS).unicode_markup) or ""
     for fancy, simple in _TYPOGRAPHY.items():
         text = text.replace(fancy, simple)
     return text.removesuffix("\x1a")

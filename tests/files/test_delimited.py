@@ -14,6 +14,7 @@ SPELLINGS = {
     "utf-16": "1.5\t-2\t0\r\n0.25\t1000\t3\r\n".encode("utf-16"),
     "latin-1": "Wärme\n1.5 -2 0\n0.25 1000 3\n".encode("latin-1"),
     "cp1252": "2 Öfen im Saal\n1.5\xa0-2 0 #Übergang\n0.25 1000 3\n".encode("cp1252"),
+    "shift-jis": "# 熱、伝導\n1.5 -2 0\n0.25 1000 3\n".encode("shift-jis"),
     "utf-32": "1.5 -2 0\n0.25 1000 3\n".encode("utf-32"),
     "comments": "# A\n\n% 1 2 3\n1.5 -2 0 % first\n\n// 4\n0.25 1000 3\n\n",
     "title and header": "Matrix B, run 7,,,\n,,,\nu1,u2,u3\n1.5,-2,0\n0.25,1000,3\n,,\n",
