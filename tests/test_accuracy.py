@@ -59,6 +59,13 @@ def test_rounding_errors_near_tol_are_not_overlooked(name, tol):
     assert not trial.is_miss, trial
 
 
+@pytest.mark.slow
+@pytest.mark.serial
+def test_rounding_in_a_growing_mode_is_not_taken_for_truncation():
+    trial = attempt(draw("L47"))
+    assert not trial.refusal and not trial.is_miss, trial
+
+
 @pytest.mark.slow(but=["D0", "D1", "Q22"])
 @pytest.mark.parametrize(
     "name", [*(f"D{number}" for number in (0, 1, 4, 5, 7, 8, 9, 14, 15, 20)), "Q8", "Q22", "Q33"]

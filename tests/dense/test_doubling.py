@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from oracles import kronecker, relative_error
 from samples import random
 
-from pdle.dense.doubling import Doubling
+from pdle.dense.doubling import Doubling, remembered
 
 pytestmark = pytest.mark.serial
 
@@ -19,6 +19,23 @@ def test_agrees_with_the_kronecker_form(n, m, is_complex, t):
     shapes = (n, n), (m, m), (n, m), (n, m)
     A, B, C, D = (random(i, *shape, is_complex=is_complex) for i, shape in enumerate(shapes))
     assert relative_error(Doubling(A, B, C, D).at(t), kronecker(A, B, C, t, X0=D), D) < 1e-12
+
+
+@given(st.integers(1, 5), st.booleans(), st.integers(-8, -2))
+def test_going_on_from_known_times_agrees_with_the_kronecker_form(n, has_start, power):
+    A, B, C, D = (random(i, n, n) for i in range(4))
+    at = remembered(Doubling(A, B, C), start := D if has_start else None)
+    for t in 2.0**power * np.arange(1, 12):
+        assert relative_error(at(t), kronecker(A, B, C, t, X0=start), D) < 1e-12
+
+
+@pytest.mark.parametrize("h", [2.0**-30, 2.0**-3, 1.0, 4.0])
+def test_an_exponential_is_that_of_its_side_or_is_withheld(h):
+    flow = Doubling(np.array([[100.0]]), np.array([[-101.0]]), np.ones((1, 1)))
+    found = flow.exponential(1, h)
+    # Below the first step there is none, and past e^92 apart the two sides are rescaled.
+    assert (found is not None) == (h == 2.0**-3)
+    assert found is None or found.times(np.eye(1)).item() == pytest.approx(math.exp(-101 * h))
 
 
 def test_one_side_may_overflow_while_the_other_decays():

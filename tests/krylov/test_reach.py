@@ -40,7 +40,6 @@ def test_transport_takes_a_space_for_the_distance_travelled(as_if_large, n, t):
 
 @pytest.mark.slow
 @pytest.mark.serial
-@pytest.mark.long
 def test_many_inputs_to_a_flow():
     T, n = stencil(60, 1.33, -2, 0.67) * 61**2, 3600
     A, B = sp.kronsum(T, T), np.eye(n)[:, np.random.default_rng(0).choice(n, 100, False)]
