@@ -61,12 +61,14 @@ class Estimator:
         is_certified = self._projection.is_certified
         is_enough = is_certified and bound.max() <= tol / 1.5  # the small equation needs the rest
         # This near rounding, the two are not told apart for sure, and only a certificate needs it.
-        is_blurred = is_rounding and not is_certified
+        may_measure_all = is_rounding and not is_certified and lasting.max() < tol
         is_small = self.truncation <= max(tol / 2, bound.max() / NEAR_ROUNDING)
-        if is_blurred or (is_small and not is_enough):
+        if may_measure_all or (is_small and not is_enough):
             filtered, measured = self._measure()
             seen = measured.sum(axis=(1, 2, 3))
-            errors = np.minimum(bound, (0 if is_blurred else truncation) + lasting + seen)
+            if may_measure_all and (lasting + seen).max() <= tol / 1.5:
+                truncation = np.zeros_like(truncation)
+            errors = np.minimum(bound, truncation + lasting + seen)
             errors = errors if is_certified else np.maximum(errors, seen)
             if self.truncation <= tol / 2:
                 is_of_use = seen.max() > max(tol / 4, lasting.max())

@@ -27,13 +27,6 @@ class Places(NamedTuple):
         found = [g[side].sizes(point, term) for side, term, point in zip(*self, strict=True)]
         return np.reshape(found, (-1, 2)).T
 
-    def bands(self, side: int, shares: Vector, filtered: list[Matrix] | None = None) -> list[Band]:
-        """Return the places of one side, for the choice of its poles."""
-        return [
-            Band(self.points[i], self.terms[i], shares[i], filtered[i] if filtered else None)
-            for i in np.flatnonzero(self.sides == side)
-        ]
-
 
 class Forecast(NamedTuple):
     """The error is Σ `weights` · ‖g‖ over the `places`, in units of `tol`.
@@ -48,8 +41,7 @@ class Forecast(NamedTuple):
     @classmethod
     def fit(cls, places: Places, sizes: Matrix, shares: Vector) -> "Forecast":
         """Return the forecast that gives these `shares` while g has these `sizes`."""
-        norms, noises = sizes
-        return cls(places, np.nan_to_num(shares / norms, posinf=0), norms > 10 * noises)
+        return cls(places, np.nan_to_num(shares / sizes[0], posinf=0), _stand_out(sizes))
 
     @classmethod
     def of(cls, table: Matrix) -> "Forecast":
@@ -63,7 +55,20 @@ class Forecast(NamedTuple):
         sides, terms, points = self.places
         return np.c_[sides, terms, points.real, points.imag, self.weights, self.stood_out]
 
+    def bands(self, side: int, sizes: Matrix, filtered: list[Matrix] | None) -> list[Band]:
+        """Return the places of one side where g has these `sizes`, for the choice of its poles."""
+        (sides, terms, points), shares = self.places, self.weights * sizes[0]
+        is_lost = ~(self.stood_out | _stand_out(sizes))
+        return [
+            Band(points[i], terms[i], shares[i], is_lost[i], filtered[i] if filtered else None)
+            for i in np.flatnonzero(sides == side)
+        ]
+
     def error(self, sizes: Matrix) -> float:
         """Return the error where g has these `sizes`."""
         norms, noises = sizes
         return float(self.weights @ (norms - self.stood_out * noises).clip(0))
+
+
+def _stand_out(sizes: Matrix) -> Vector:
+    return sizes[0] > 10 * sizes[1]

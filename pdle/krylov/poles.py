@@ -37,13 +37,14 @@ SLIGHT = 1e-3
 class Band(NamedTuple):
     """The residual that g shows at the offset `point`, for one `term` of the data.
 
-    `share` is its part of the error in units of `tol`. If it is rounding, `filtered` is the sketch
-    of R to go by.
+    `share` is its part of the error in units of `tol`. If that is rounding, `filtered` is the
+    sketch of R to go by. If it is not, g may still be `lost` in rounding at the point.
     """
 
     point: complex
     term: int
     share: float
+    lost: bool
     filtered: Matrix | None = None
 
 
@@ -89,7 +90,7 @@ class Residual:
         self.pencil, self._origin, self._U = pencil, origin, pencil.schur_vectors
         beta = pencil.beta if self._U is None else adjoint(self._U) @ pencil.beta
         self._beta = [beta[:, part] for part in columns]
-        self.R, (_, self._rows, self.has_low_rank) = R, pencil.split(R, gap=1e4)
+        self.R, (_, self.rows, self.has_low_rank) = R, pencil.split(R, gap=1e4)
         self._sketches = [X if self._U is None else X @ self._U for X in (R, noise)]
 
     def sizes(self, point: complex, term: int) -> list[float]:
@@ -109,9 +110,9 @@ class Residual:
         See Berljafa and Güttel, "The parallel rational Arnoldi algorithm", in their RKToolbox.
         """
         resolvent, shift = self.pencil.resolvent, self._origin + pole
-        rows = self._rows if self._U is None else self._rows @ self._U
+        rows = self.rows if self._U is None else self.rows @ self._U
         T, triangle = np.linalg.qr(resolvent(shift, adjoint(rows), "C"))
-        G = resolvent(shift, T @ np.linalg.solve(adjoint(triangle), self._rows @ X))
+        G = resolvent(shift, T @ np.linalg.solve(adjoint(triangle), self.rows @ X))
         G = G if self._U is None else self._U @ G
         return G if np.iscomplexobj(X) else G.real
 
@@ -119,6 +120,9 @@ class Residual:
 def _directions(g: Residual, pole: float, group: list[Band], threshold: float) -> Matrix:
     """Return the combinations of (λ − H)⁻¹ β whose residuals matter, at most one for each state."""
     worst, filtered, parts = group[0].share, group[0].filtered, []
+    if group[0].lost and g.has_low_rank:
+        # Steps along g(λ) can solve for that one λ alone. It then shows no direction: take all.
+        return g.continuation(pole, adjoint(g.rows))
     rho = g.R if filtered is None else filtered[:, : g.R.shape[1]]
     for band in group:
         X = g.states(band)

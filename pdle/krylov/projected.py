@@ -40,9 +40,14 @@ class ProjectedPencil:
         self._original, self._limit = basis.H, limit
         self._rank = self.beta.shape[1] + basis.locked
         m = basis.locked  # rounding in a decomposition must not reach the locked modes
+
+        def change(reals: Vector) -> Vector:
+            return np.where(reals >= limit, -2 * (reals - rate) - 4 * EPS * basis.fastest, 0.0)
+
         if basis.pencil.is_hermitian:
             values, vectors = zip(*map(graded_eigh, (self.H[:m, :m], self.H[m:, m:])), strict=True)
             self.values, self.mix = np.concatenate(values), scipy.linalg.block_diag(*vectors)
+            self.values[m:] += change(self.values[m:])  # only rounding can have put one there
             self.H, self.view = np.diag(self.values), self.view @ self.mix
             self.beta, self.gauged = adjoint(self.mix) @ self.beta, self.view
             return
@@ -51,10 +56,9 @@ class ProjectedPencil:
             # Ordered last, these coordinates are driven by no others, so they stay as small as
             # they start, and changing their rates changes little.
             T, U = scipy.linalg.get_lapack_funcs("trsen", (T,))(keep, T, U, job="N")[:2]
-            reals, noise = T.diagonal().real, 4 * EPS * basis.fastest
-            change = np.where(reals >= limit, -2 * (reals - rate) - noise, 0.0)
-            self.H, T = self.H.copy(), T + np.diag(change)
-            self.H[m:, m:] += (U * change) @ adjoint(U)
+            shifts = change(T.diagonal().real)
+            self.H, T = self.H.copy(), T + np.diag(shifts)
+            self.H[m:, m:] += (U * shifts) @ adjoint(U)
         self.triangular = triangular_schur(*(scipy.linalg.schur(self.H) if m else (T, U)))
         self.values = self.triangular[0].diagonal().copy()
 

@@ -287,8 +287,8 @@ class Projection:
         """Plan each side's next solves, from the `sizes` of g at the places of the forecast."""
 
         def solves(side: int, space: Space) -> list[Solve]:
-            forecast, g, fastest = self._forecast, self._g[side], space.basis.fastest
-            if not (bands := forecast.places.bands(side, forecast.weights * sizes[0], filtered)):
+            g, fastest = self._g[side], space.basis.fastest
+            if not (bands := self._forecast.bands(side, sizes, filtered)):
                 return []
             unit = poles.LEAST / self.horizon or fastest or bands[0].point.real
             return [
