@@ -87,7 +87,7 @@ class DifferentialProjection(Projection):
             if growths != [space.growth for space in self.spaces]:
                 self._estimator.truncation = np.inf
             found = self._estimator.estimate(aim, is_bound)
-            if found.errors.max() > aim and not found.is_rounding:
+            if found.errors.max() > aim and not (found.is_rounding or found.is_worth_measuring):
                 break
         self._is_near = is_bound
         self._errors, self._is_complete = found.errors, False

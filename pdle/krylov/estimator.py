@@ -14,6 +14,9 @@ from pdle.krylov.projection import Projection
 NEAR_ROUNDING = 30.0
 """Within this factor of what rounding adds to the bound, a stall is put down to rounding."""
 
+STALL = 10.0
+"""A bound has stalled if a step lessens it by less than this factor."""
+
 
 class Errors(NamedTuple):
     """The `errors` by interval, and whether they are mostly rounding.
@@ -26,6 +29,7 @@ class Errors(NamedTuple):
     is_rounding: bool
     shares: Matrix
     filtered: list[list[Matrix]] | None
+    is_worth_measuring: bool = False
 
 
 class Estimator:
@@ -55,19 +59,20 @@ class Estimator:
         is_rounding = bool(truncation.max() < np.inf) and bool(
             truncation.max() <= NEAR_ROUNDING * (bound - truncation).max()
         )
+        # R's rank tells truncation from rounding only roughly, and only a certificate needs that.
+        is_certified, history = self._projection.is_certified, self._projection.history
+        has_stalled = is_rounding or bool(history and bound.max() > history[-1][1] / STALL)
+        may_measure_all = has_stalled and not is_certified and bool(lasting.max() < tol)
         if not is_bound:
-            return Errors(bound, is_rounding, shares.truncation.max(axis=0), None)
+            return Errors(bound, is_rounding, shares.truncation.max(axis=0), None, may_measure_all)
         self.truncation, errors = float(truncation.max()), bound
-        is_certified = self._projection.is_certified
         is_enough = is_certified and bound.max() <= tol / 1.5  # the small equation needs the rest
-        # This near rounding, the two are not told apart for sure, and only a certificate needs it.
-        may_measure_all = is_rounding and not is_certified and lasting.max() < tol
         is_small = self.truncation <= max(tol / 2, bound.max() / NEAR_ROUNDING)
         if may_measure_all or (is_small and not is_enough):
             filtered, measured = self._measure()
-            seen = measured.sum(axis=(1, 2, 3))
-            if may_measure_all and (lasting + seen).max() <= tol / 1.5:
-                truncation = np.zeros_like(truncation)
+            seen, transient = measured.sum(axis=(1, 2, 3)), max(side.transient for side in known)
+            if may_measure_all and (lasting + transient * seen).max() <= tol / 1.5:
+                truncation = (transient - 1) * seen
             errors = np.minimum(bound, truncation + lasting + seen)
             errors = errors if is_certified else np.maximum(errors, seen)
             if self.truncation <= tol / 2:
