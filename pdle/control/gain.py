@@ -50,7 +50,8 @@ class Gain:
             small = decide(V.layout.comm, flow.at, s) @ V.layout.inner(V.local, self._C)
         if not np.isfinite(small).all():
             raise ConvergenceError("the gain overflows double precision there; shorten the horizon")
-        return Block(self._M @ (V.local @ (small @ self._right)) + self._offset, V.layout)
+        states = ((small @ self._right).T @ V.local.T).T  # V is stored by columns
+        return Block(self._M @ states + self._offset, V.layout)
 
     @cached_property
     def _interpolant(self) -> Callable[[float], Matrix]:

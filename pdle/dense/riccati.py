@@ -11,17 +11,26 @@ loses digits. Then the flow is written about the present Y instead, or else is t
 import math
 from bisect import bisect_right
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from pdle.dense.arrays import Matrix, Vector, adjoint, binary_unit, hermitian_part, norm_bound
-from pdle.dense.doubling import Exponential, _depth
+from pdle.dense.arrays import (
+    Matrix,
+    Vector,
+    adjoint,
+    binary_unit,
+    estimate_norm,
+    frobenius,
+    hermitian_part,
+    norm_bound,
+)
+from pdle.dense.doubling import GRADED_SIZE, Exponential, _depth
 
-# A solution lives for at least π / 2 over the norm of the Hamiltonian, and the shortest step is an
-# eighth over that norm. So its Taylor series gains a digit a term.
+# The shortest step is at most an eighth of the time for which a solution is sure to live. So its
+# Taylor series gains a digit a term.
 TERMS = 16
 
 GROWTH = 16.0
@@ -111,6 +120,10 @@ class RiccatiFlow:
     Z_signs: Vector
     steady: Matrix | None = None
 
+    def __reduce__(self) -> tuple[type, tuple[Matrix | None, ...]]:
+        """Send only the equation to other ranks. The path stays where it was followed."""
+        return RiccatiFlow, tuple(getattr(self, field.name) for field in fields(self))
+
     def at(self, t: float) -> Matrix:
         """Return Y(t), which is not finite if it has overflowed or escaped."""
         if t == np.inf:
@@ -154,8 +167,7 @@ class Path:
         # A state that the data never reach stays zero, however fast it would grow.
         reached = _reached(flow.A, flow.B.any(axis=1) | flow.Z.any(axis=1))
         self._A, self._C = flow.A * reached, flow.C * reached
-        rate = norm_bound(self._A) + np.linalg.norm(flow.B) * np.linalg.norm(self._C)
-        self.shortest = binary_unit(1 / (8 * max(rate, 1e-300)))
+        self.shortest = binary_unit(1 / (8 * max(_rate(self._A, flow.B, self._C), 1e-300)))
         self._levels: dict[float, Level] = {}
         self._width, self._is_settled = self.shortest, False
         self.edges, self.values = [0.0], [hermitian_part(flow.Z * flow.Z_signs @ adjoint(flow.Z))]
@@ -177,6 +189,10 @@ class Path:
             for _, step in self._steps(Y, start, t - start):
                 Y = step.end
         return Y if t < self.end else Y * np.nan
+
+    def transition_from(self, Y: Matrix) -> Exponential:
+        """Return the closed loop's transition matrix over the shortest step from Y."""
+        return self._level(self.shortest).step(Y).transition()
 
     def _extend(self) -> None:
         """Add an edge, and double the step if the edge is a multiple of the double."""
@@ -249,6 +265,23 @@ def solved(K: Matrix, Y: Matrix) -> Matrix:
         return np.linalg.solve(K, Y)
     except np.linalg.LinAlgError:
         return Y * np.nan
+
+
+def _rate(A: Matrix, B: Matrix, C: Matrix) -> float:
+    """Return a rate ρ such that the solution from zero lives for 1/ρ, in complex time too.
+
+    It does while ∫ ‖C e^{sA} B‖ ds < 1, which holds if each term of that series is below 2⁻ⁿ.
+    Cruder norms serve a small A, but would cost a large one several doublings.
+    """
+    if len(A) <= GRADED_SIZE:
+        return float(norm_bound(A) + np.linalg.norm(B) * np.linalg.norm(C))
+    size, term, loop = estimate_norm([(None, A, None)]), B, 0.0
+    if not size:
+        return frobenius(C @ B)
+    for n in range(1, TERMS):
+        loop = max(loop, size * (frobenius(C @ term) / size) ** (1 / n))
+        term = A @ term / (size * (n + 1))
+    return size + 2 * loop
 
 
 def _short_level(A: Matrix, B: Matrix, S: Vector, C: Matrix, J: Vector, h: float) -> Level:
