@@ -6,7 +6,8 @@ from pdle.algebraic.steady import residual_estimate
 from pdle.dense.arrays import EPS, adjoint, largest
 from pdle.equations.riccati import Riccati
 from pdle.errors import ConvergenceError
-from pdle.krylov.riccati.projection import RiccatiProjection, Verdict
+from pdle.krylov.riccati.projection import RiccatiProjection
+from pdle.krylov.riccati.residual import Effect
 from pdle.krylov.riccati.solve import WHOLE_IS_FASTER, solve_riccati
 from pdle.krylov.riccati.whole import solve_whole
 from pdle.parallel.collective import decide
@@ -42,11 +43,11 @@ def stabilising(equation: Riccati, pencil: Pencil, target: float, is_strict: boo
 class _ToResidual(RiccatiProjection):
     """The projection, with the residual for its error."""
 
-    phase = "algebraic"
+    phase, _measures = "algebraic", False
 
-    def _judged(self, found: Verdict, tol: float) -> tuple[float, bool]:
+    def _judged(self, found: Effect, tol: float) -> tuple[float, bool]:
         def core() -> np.ndarray:
-            pencil, checks = self._solved[self.dimension]
+            pencil, checks = self._small_solution
             return pencil.in_basis(adjoint(pencil.in_basis(checks.cores[-1])))
 
         V, equation = self.bases([None])[0], self._riccati

@@ -99,16 +99,15 @@ class Checks:
             )
         return "the solution overflows double precision"
 
-    def distances(self, other: Viewed, embedding: Matrix | None = None) -> Vector:
-        """Return how far another solution lies, whose coordinates an `embedding` may take here."""
+    def distances(self, other: RiccatiFlow) -> Vector:
+        """Return how far another solution lies."""
         own, errors = self.own, np.zeros(len(self.grid))
-        views = [(R, R if embedding is None else R @ embedding) for R in (own.view, *own.blocks)]
         scales = np.array([self.scales, *self.peaks, *([self.gain_scales] if own.gain else [])])
         for i in np.flatnonzero(self.is_finite):
-            Y, Z = self.cores[i], other.flow.at(self.grid[i])
-            found = [estimate_norm([(R, Y, R), (S, -Z, S)]) for R, S in views]
+            Y, Z = self.cores[i], other.at(self.grid[i])
+            found = [estimate_norm([(R, Y - Z, R)]) for R in (own.view, *own.blocks)]
             if own.gain:
-                change = own.gain_of(Y) - other.gain_of(Z)
+                change = own.gain_of(Y) - own._replace(flow=other).gain_of(Z)
                 found.append(float(np.linalg.norm(change, 2)) if found[0] < np.inf else np.inf)
             errors[i] = ratio(np.array(found), scales[:, i]).max()
         return errors
@@ -125,9 +124,9 @@ class Checks:
         def deviation(shake: Jitter) -> Vector:
             twin = perturbed(shake)
             twin = replace(twin, steady=None if steady is None else newton_step(twin, steady))
-            return self.distances(self.own._replace(flow=twin))
+            return self.distances(twin)
 
-        errors = rounding_error(deviation, tol, len(self.own.flow.A) > 200)
+        errors = rounding_error(deviation, tol, len(self.own.flow.A))
         errors[~self.is_finite] = np.inf
         return np.where(self._is_astray(errors), np.maximum(errors, 1), errors)
 

@@ -157,7 +157,7 @@ def test_iterative_solves_give_the_gain_of_direct_ones(options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("index", [0, *(pytest.param(i, marks=pytest.mark.long) for i in (1, 2))])
+@pytest.mark.parametrize("index", [0, 1, pytest.param(2, marks=pytest.mark.long)])
 def test_the_regulator_of_the_unstable_flow(data, index):
     folder = data / "descriptor"
     expected = json.loads((folder / "expected.json").read_text())

@@ -5,10 +5,15 @@ import math
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 from hamiltonian import error, riccati, rod, standard
 
 import pdle
+from pdle.krylov.riccati.projection import RiccatiProjection
+from pdle.krylov.riccati.readings import Readings
+from pdle.pencils.structures import solvable_pencil
+from pdle.runtime.tracker import Tracker
 
 N = 130
 
@@ -86,8 +91,15 @@ def test_a_mode_that_cannot_be_stabilised_is_named(rate, b, c, message):
         pdle.solve(pdle.Riccati(beside(A, [[rate, 3], [-3, rate]]), B=B, C=C), math.inf)
 
 
+@pytest.fixture
+def measuring(monkeypatch):
+    """Let the readings be measured as they are for a large space."""
+    monkeypatch.setattr("pdle.krylov.riccati.projection.PRICE", 0.1)
+
+
 @pytest.mark.slow(but=["inf"])
 @pytest.mark.parametrize("t", [1e7, math.inf], ids=["long", "inf"])
+@pytest.mark.usefixtures("measuring")
 def test_a_weakly_fed_lightly_damped_mode_is_not_overlooked(t):
     A, _, B, C = rod(N, drift=0.0)
     g, weak = 1e-7, 1e-4
@@ -96,6 +108,53 @@ def test_a_weakly_fed_lightly_damped_mode_is_not_overlooked(t):
     X = pdle.solve(equation, t, tol=1e-4)(t)
     exact = weak**2 * -math.expm1(-2 * g * t) / (2 * g)  # the sensors hardly lessen it
     assert abs(np.asarray(X.diagonal())[-2:].sum() - exact) < 2e-4 * X.norm() < exact / 2
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_sweeps_measure_the_energy_of_a_motion(dtype, monkeypatch):
+    monkeypatch.setattr("pdle.krylov.riccati.readings.PROBES", 200)
+    monkeypatch.setattr("pdle.krylov.riccati.readings.MARGIN", 1.0)
+    A, M, B, C = rod(30, dtype=dtype)
+    equation = pdle.Riccati(A, B=B[:, :1], C=C[:1], M=M)
+    side = equation.sides[0]
+    with solvable_pencil(side.A, side.M, "pdle_", Tracker(equation.comm)) as pencil:
+        projection = RiccatiProjection(equation, pencil, np.array([math.inf]))
+        projection.seed()
+        readings = Readings(projection.space, equation.measured.local, None, math.inf)
+        readings.sweep(8)
+        seen, _, rest = (np.linalg.norm(sketch.Mb) for sketch in readings.sketches())
+    F, Q, _ = standard(A, C, B[:, :1] @ B[:, :1].conj().T, None, M)
+    energy = (C[0] @ scipy.linalg.solve_continuous_lyapunov(F, -Q) @ C[0].conj()).real
+    assert seen * readings.beyond.sizes[0] == pytest.approx(math.sqrt(energy), rel=0.2)
+    assert rest < 1e-4 * seen
+
+
+@pytest.mark.slow(but=["1e-06-inf"])
+@pytest.mark.parametrize(("r", "t"), [(1, 2.0), (1, math.inf), (1e-4, 0.5), (1e-6, math.inf)])
+@pytest.mark.usefixtures("measuring")
+def test_the_estimate_covers_the_errors_of_x_and_of_the_gain(r, t):
+    A, M, B, C = rod(N, growth=3.0)
+    regulator = pdle.lqr(pdle.Model(A, B, C, M=M), t, R=r, tol=1e-3)
+    X = riccati(*standard(A.T, B.T, C.T @ C, r, M.T), t)
+    errors = error(regulator.solution(t), X), error(regulator.gain(), B.T @ X @ M / r)
+    assert max(errors) < regulator.solution.error_estimates[-1]
+    assert regulator.solution.report.dimension < N
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("t", [6.0, math.inf])
+def test_a_structure_that_flutters_is_stabilised(t):
+    A, M, B, C = rod(N // 2, drift=0.0)
+    D = M - A / 2 - sp.diags_array(4.0 * (np.arange(N // 2) == 20))
+    model = pdle.Model.second_order(M, D, -A, B, Cq=C)
+    F, E = model.A.whole().toarray(), model.M.whole().toarray()
+    B, C = np.asarray(model.B), np.asarray(model.C)
+    assert scipy.linalg.eigvals(F, E).real.max() > 0.5
+    kalman = pdle.kalman(model, t, tol=1e-6)
+    X = riccati(*standard(F, C, B @ B.T, None, E), t)
+    assert error(kalman.covariance(), X) < 1e-6
+    assert error(kalman.gain(), E @ X @ C.T) < 1e-6
 
 
 @pytest.mark.slow

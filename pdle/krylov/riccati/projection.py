@@ -1,18 +1,16 @@
 """X(t) ≈ V Y(t) Vᴴ for a Riccati equation, as a problem of the projection loop.
 
 X lies in the Krylov space of the Lyapunov equation, with the unstable modes beside it. The error
-has three parts: what the residual does in modes that V has not seen, what the feedback makes of it,
-which is measured against the last smaller space, and rounding. docs/riccati.md derives them.
+has two parts: what the residual does in the closed loop, and rounding. See docs/riccati.md.
 """
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
-from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, largest, ratio
+from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, largest
 from pdle.dense.riccati import RiccatiFlow
 from pdle.dense.riccati_checks import Checks, GainView, Viewed
 from pdle.dense.riccati_steady import NotStabilisable, hidden_mode, with_steady_state
@@ -27,37 +25,26 @@ from pdle.krylov.loop import Estimate, Limits, converge
 from pdle.krylov.projected import ProjectedPencil
 from pdle.krylov.projection import Projection
 from pdle.krylov.riccati.modes import growing_modes
-from pdle.krylov.riccati.residual import Beyond, Effect, effect_of
+from pdle.krylov.riccati.readings import Readings
+from pdle.krylov.riccati.residual import Beyond, Effect, Residual, effect_of
 from pdle.krylov.rounding import SAFETY, noise, perturbed
-from pdle.krylov.stability import Growth, margin_of, with_decay
-from pdle.parallel.collective import decide
+from pdle.krylov.stability import Growth, with_decay
 from pdle.pencils.pencil import Pencil
 from pdle.runtime import stages
 
-T = TypeVar("T")
-
-# From one space to the next, the error is taken to fall at most this many times less than the
-# effect of the residual does.
-SWING = 30.0
+# A small equation of the dimension k takes about as long as k³ / (PRICE · n) solves. So many may go
+# to measuring the readings, which spares columns. The estimate does not rest on it.
+PRICE, MOST_SWEEPS = 16, 16
 
 # A mode's eigenvector is found to some ε, so a share of B or C that is below this may be none.
 FAINTEST = 1e-12
 
 
 class _Solved(NamedTuple):
-    """The small equation on the first columns of V."""
+    """The small equation and its solution."""
 
     pencil: ProjectedPencil
     checks: Checks
-
-
-class Verdict(NamedTuple):
-    """The relative `errors` at the checks but for rounding, and the worst of those that count."""
-
-    errors: Vector
-    worst: float
-    is_rounding: bool
-    urgency: Matrix
 
 
 class RiccatiProjection(Projection):
@@ -67,6 +54,8 @@ class RiccatiProjection(Projection):
     """
 
     phase, stage = "projection", stages.RICCATI
+    _measures = True
+    """Whether the effect of the residual decides, and does not only guide the poles."""
 
     def __init__(
         self, equation: Riccati, pencil: Pencil, times: Vector, most: float = np.inf
@@ -75,19 +64,19 @@ class RiccatiProjection(Projection):
         self.space, self.times, self._most = self.spaces[0], times, most
         self._riccati, self._floor = equation, equation.start.norm()
         self._outputs, layout = equation.quadratic.left.local, pencil.layout
-        self._solved: dict[int, _Solved] = {}  # on rank 0, by dimension
+        self._solved: _Solved | None = None  # on rank 0
+        self._readings: Readings | None = None
+        self._transient = 1.0
         self._errors, self._is_complete, self._missed = np.zeros(0), False, 0.0
         self._failure: NotStabilisable | None = None
         # The gain is measured by a sketch of its rows.
         width = 0 if equation._gain_offset is None else 32 + 2 * self._outputs.shape[1]
         S = layout.random(width, seed=5) / np.sqrt(max(width, 1))
-        self._probes, self._offset, self._gain = self._outputs, np.zeros((0, 0)), 0.0
+        self._probes, self._offset, self._weighted = self._outputs, np.zeros((0, 0)), None
         if equation._gain_offset is not None:
             self._probes = np.hstack([self._outputs, pencil.adjoint().apply_M(S)])
             self._offset = layout.inner(S, equation._gain_offset)
-            weighted = self._outputs * equation.weight.signs @ adjoint(equation.weight.L)
-            mass = layout.max(largest(pencil.matrices[1].row_sums))
-            self._gain = mass * float(np.linalg.norm(layout.norms(weighted)))
+            self._weighted = self._outputs * equation.weight.signs @ adjoint(equation.weight.L)
 
     def limits(self) -> Limits:
         """Return how far the space may grow."""
@@ -109,22 +98,19 @@ class RiccatiProjection(Projection):
         sketch, seen = self._project()
         self._missed = self.space.basis.missed(slice(len(self._signs[0]), None))
         try:
-            found = self._on_root(self._verdict, sketch, seen, self._beyond(), tol)
+            self.on_root(self._solve, seen)
         except NotStabilisable as failure:
             return self._doubt(failure)
+        found = self._truncation(sketch, tol)
         self._errors, self._is_complete, self._failure = found.errors, False, None
         error, is_rounding = self._judged(found, tol)
         if error > tol:
-            self._plan(found.urgency, error / tol)
+            self._plan_step(found.urgency, error, tol)
         return Estimate(error, is_rounding or (self._inexact > 0 and error < 1e3 * tol))
 
-    def refine(self) -> bool:
-        """Start again with exact solves. To regrade the basis would lose the smaller spaces."""
-        return bool(self._inexact) and super().refine()
-
     def restart(self) -> None:
-        """Seed the space again, and forget the smaller ones."""
-        self._solved.clear()
+        """Seed the space again, and forget what was found on it."""
+        self._solved = self._readings = None
         self.history.clear()
         super().restart()
 
@@ -139,11 +125,11 @@ class RiccatiProjection(Projection):
             self._complete(tol)
 
         def result() -> tuple:
-            pencil, checks = self._solved[self.dimension]
+            pencil, checks = self._small_solution
             found = checks.accuracy(self._errors)
-            return pencil.mix, replace(checks.own.flow), *found, checks.cause(self.equation.t0)
+            return pencil.mix, checks.own.flow, *found, checks.cause(self.equation.t0)
 
-        mix, flow, accuracy, errors, cause = self._on_root(result)
+        mix, flow, accuracy, errors, cause = self.on_root(result)
         V, cause = self.bases([mix])[0], obstacle.value if obstacle else cause
         return Trajectory(V, V, flow, self.times, errors, accuracy, False, cause)
 
@@ -198,14 +184,7 @@ class RiccatiProjection(Projection):
             if share < FAINTEST:
                 raise fault
 
-        self._on_root(require)
-
-    def _beyond(self) -> Beyond:
-        space, basis = self.space, self.space.basis
-        is_proved = space.growth.is_proved or space.pencil.is_hermitian
-        transient = 1.0 if basis.locked or is_proved else space.hypotheses.transient
-        known = space.growth.abscissa, transient, is_proved, basis.locked
-        return Beyond(*known, basis.inner.stretch, self._gain)
+        self.on_root(require)
 
     # The small equation and its error
 
@@ -221,80 +200,85 @@ class RiccatiProjection(Projection):
             seen = basis.layout.inner(self._probes, basis.V)
         return self._set_up(is_bound=True)[0], seen
 
-    def _solution(self, k: int, seen: Matrix) -> _Solved:
-        """Return the solution on the first k columns. For rank 0."""
-        if k in self._solved:
-            return self._solved[k]
-        pencil, (p, origin) = self.small.left, (len(self._signs[0]), self.space.origin)
-        if k < self.dimension:
-            pencil = ProjectedPencil(
-                self.space.basis.leading(k), origin, origin + margin_of(self.horizon)
-            )
-        C, MV = np.vsplit(seen[:, :k] @ _mix(pencil), [self._outputs.shape[1]])
+    @property
+    def _small_solution(self) -> _Solved:
+        assert self._solved is not None
+        return self._solved
+
+    def _solve(self, seen: Matrix) -> None:
+        """Solve the small equation. For rank 0."""
+        pencil, p = self.small.left, len(self._signs[0])
+        guess, self._solved = self._guess(pencil), None
+        C, MV = np.vsplit(seen @ _mix(pencil), [self._outputs.shape[1]])
         B, Z = np.hsplit(pencil.beta, [p])
         weight, A = self._riccati.weight, pencil.H.astype(self.equation.dtype)
         flow = RiccatiFlow(A, B, self._signs[0], C, weight.signs, Z, self._signs[1])
         if self.horizon == np.inf:
-            flow = with_steady_state(flow, self._guess(pencil))
+            flow = with_steady_state(flow, guess)
         gain = GainView(MV, adjoint(weight.L), self._offset) if len(MV) else None
         checks = Checks(Viewed(flow, pencil.view, gain, pencil.blocks), self.times, self._floor)
-        self._solved[k] = _Solved(pencil, checks)
-        return self._solved[k]
+        self._solved = _Solved(pencil, checks)
 
     def _guess(self, pencil: ProjectedPencil) -> Matrix | None:
-        """Return the steady state of a smaller space, in the coordinates of this one."""
-        for k, (smaller, checks) in self._solved.items():
-            if k < len(pencil.H):
-                T = adjoint(_mix(pencil)[:k]) @ _mix(smaller)
-                return T @ checks.cores[-1] @ adjoint(T)
-        return None
+        """Return the steady state of the last space, in the coordinates of this one."""
+        if self._solved is None or self.horizon < np.inf:
+            return None
+        smaller, checks = self._solved
+        T = adjoint(_mix(pencil)[: len(smaller.H)]) @ _mix(smaller)
+        return T @ checks.cores[-1] @ adjoint(T)
 
-    def _effect(self, solved: _Solved, sketch: Sketch, beyond: Beyond) -> Effect:
-        k, (pencil, checks) = len(solved.pencil.H), solved
-        rho = pencil.residual(Sketch(sketch.AV[:, :k], sketch.MV[:, :k], sketch.Mb))
-        return effect_of(
-            checks, checks.counts, *noise(pencil, self.space.basis.leading(k), rho), beyond
-        )
+    @property
+    def _price(self) -> int:
+        """How many solves take about as long as the small equation."""
+        return self.dimension**3 // (PRICE * self.equation.shape[0])
 
-    def _verdict(self, sketch: Sketch, seen: Matrix, beyond: Beyond, tol: float) -> Verdict:
-        """Return the errors of truncation. For rank 0."""
-        k = self.dimension
-        j = max((size for size, _ in self.history if size < k), default=0)
-        self._solved = {size: known for size, known in self._solved.items() if size in (j, k)}
-        own = self._solution(k, seen)
-        effect, counts = self._effect(own, sketch, beyond), own.checks.counts
-        errors, whole = effect.clear, effect.whole[counts].max()
-        is_rounding = not errors[counts].max() > whole / SWING
-        if errors[counts].max() <= tol and not j and not is_rounding:
-            errors = errors + 2 * tol  # there is nothing yet to measure the feedback against
-        elif errors[counts].max() <= tol and j:
-            errors = errors + self._feedback(own, whole, j, sketch, seen, beyond, is_rounding)
-        errors[own.checks.grid == 0] += 2 * self._missed
-        return Verdict(errors, float(errors[counts].max()), is_rounding, effect.urgency)
+    def _truncation(self, sketch: Sketch, tol: float) -> Effect:
+        """Return the effect of the residual, after such measurements as are worth their solves."""
+        if self._readings is None:
+            self._readings = Readings(self.space, self._outputs, self._weighted, self.horizon)
+        readings = self._readings
 
-    def _feedback(
-        self,
-        own: _Solved,
-        effect: float,
-        j: int,
-        sketch: Sketch,
-        seen: Matrix,
-        beyond: Beyond,
-        is_rounding: bool,
-    ) -> Vector:
-        """Return e ≤ d q / (1 − q), if e is q times the error of the first j columns, d away."""
-        try:
-            smaller = self._solution(j, seen)
-        except NotStabilisable:
-            return np.ones(len(own.checks.grid))
-        before = self._effect(smaller, sketch, beyond).whole[smaller.checks.counts].max()
-        fall = float(ratio(effect, before))
-        q = min(SWING * fall, 1 / 2 if is_rounding else np.clip(fall, 1 / 2, 0.9))
-        embedding = adjoint(_mix(own.pencil)[:j]) @ _mix(smaller.pencil)
-        distances = own.checks.distances(smaller.checks.own, embedding)
-        return np.where(distances < np.inf, distances * q / (1 - q), 1.0)
+        def verdict() -> Effect:
+            found = self.on_root(self._verdict, sketch, readings.sketches(), readings.beyond, tol)
+            self._transient = found.transient
+            return found
 
-    def _judged(self, found: Verdict, tol: float) -> tuple[float, bool]:
+        self._measure(readings, self._price // readings.solves_a_sweep)
+        found, most = verdict(), 1
+        # An error that is mostly rounding falls by no other means.
+        while found.is_rounding and found.worst > tol / 1.5 and most <= MOST_SWEEPS:
+            found, most = verdict() if self._measure(readings, most) else found, 4 * most
+        return found
+
+    def _measure(self, readings: Readings, most: int) -> bool:
+        """Sweep while it is of use, up to `most` times in all, and tell whether it was."""
+
+        def is_done(sketches: list[Sketch], beyond: Beyond) -> bool:
+            found = list(map(self.small.left.residual, sketches))
+            return bool(found) and beyond.is_measured(found, self._transient)
+
+        before = readings.sweeps
+        while self._measures and readings.sweeps < most:
+            if self.on_root(is_done, readings.sketches(), readings.beyond):
+                break
+            readings.sweep(min(most - readings.sweeps, readings.sweeps // 4 + 1))
+        return readings.sweeps > before
+
+    def _verdict(
+        self, sketch: Sketch, sketches: list[Sketch], beyond: Beyond, tol: float
+    ) -> Effect:
+        (pencil, checks), k = self._small_solution, self.dimension
+        R, *measured = map(pencil.residual, [sketch, *sketches])
+        rest = measured[-1] if measured else None
+        _, rows, has_low_rank = pencil.split(R[:, :k], gap=30)
+        if rest is not None and has_low_rank and self.space.pencil.is_exact:
+            rest = np.hstack([rest[:, :k] @ adjoint(rows) @ rows, 0 * rest[:, k:]])
+        residual = Residual(*noise(pencil, self.space.basis, R), measured, rest)
+        found = effect_of(checks, residual, beyond, tol if self._measures else 0.0)
+        found.errors[checks.grid == 0] += 2 * self._missed
+        return found._replace(worst=float(found.errors[checks.counts].max()))
+
+    def _judged(self, found: Effect, tol: float) -> tuple[float, bool]:
         """Return the error that the loop goes by, and whether it is mostly rounding."""
         if found.worst > tol:
             return found.worst, found.is_rounding
@@ -315,7 +299,7 @@ class RiccatiProjection(Projection):
         drift = basis.drift()
 
         def compute() -> tuple[Vector, float]:
-            pencil, checks = self._solved[self.dimension]
+            pencil, checks = self._small_solution
             flow, mix, m = checks.own.flow, _mix(pencil), basis.locked
 
             def twin(shake: Jitter) -> RiccatiFlow:
@@ -326,15 +310,16 @@ class RiccatiProjection(Projection):
                 A = shake(flow.A) + adjoint(mix) @ change @ mix
                 return replace(flow, A=A, B=flow.B + B, Z=flow.Z + Z, C=flow.C + adjoint(C))
 
+            # Trials go on until they are within a sixteenth of this, or a half where they are dear.
             spare = max(tol - self._errors[checks.counts].max(), tol / 16)
-            errors = self._errors + checks.rounding(twin, spare)
+            errors = self._errors + checks.rounding(twin, spare * (8 if len(mix) > 200 else 1))
             if drift is not None:  # V lies off the constraints by ΔV, and X by ΔV Y Vᴴ
                 errors += 2 * SAFETY * checks.sizes(pencil.view_of(drift))
             between = errors[checks.counts] / (1 - errors[checks.counts].clip(max=0.5))
             at_times = checks.accuracy(errors)[1][self.times <= checks.grid[checks.counts][-1]]
             return errors, float(max(between.max(), at_times.max(initial=0)))
 
-        (self._errors, worst), self._is_complete = self._on_root(compute), True
+        (self._errors, worst), self._is_complete = self.on_root(compute), True
         return worst
 
     def _doubt(self, failure: NotStabilisable) -> Estimate:
@@ -362,9 +347,19 @@ class RiccatiProjection(Projection):
         places = Places(0 * by_term, by_term, np.tile(points, len(terms)))
         self.plan(places, np.tile(shares[kept] / len(terms), len(terms)), excess)
 
-    def _on_root(self, compute: Callable[..., T], *arguments: Any) -> T:
-        with self.tracker.phase("small problem"), np.errstate(all="ignore"):
-            return decide(self.comm, compute, *arguments)
+    def _plan_step(self, urgency: Matrix, error: float, tol: float) -> None:
+        """Plan no further than to tol / 8, if the error falls as in the last step.
+
+        Where an estimate costs far more than columns, a step that falls short is the greater waste.
+        It then has a least length, and no forecast ends it.
+        """
+        k, (before, higher) = self.dimension, self.history[-1] if self.history else (0, 0.0)
+        least = min(k * min(np.log10(error / tol) / 8, 1 / 3), self._price / 32)
+        self._plan(urgency, error / tol * (1e6 if least > k / 16 else 1))
+        if 2 * error < higher < np.inf:
+            columns = (k - before) * np.log(8 * error / tol) / np.log(higher / error)
+            self._target = min(self._target, int(k + columns) + self._signs[0].size)
+        self._target = max(self._target, int(k + least))
 
 
 def _mix(pencil: ProjectedPencil) -> Matrix:

@@ -1,12 +1,16 @@
 """What the residual of a projected Riccati equation does to X. Nothing here communicates.
 
-With F V = V H + R, the closed loop has the same residual: (F − X̂ G) V = V H_c + R. Let Ψ be the
-transition matrix of H_c, and K = Y Cᴴ the small gain. In a mode of F that V has not seen, the error
-has the two terms of a Lyapunov equation,
+With F V = V H + R, the closed loop has the same residual: (F − V K C) V = V H_c + R, where K = Y Cᴴ
+is the small gain. Let Φ and Ψ be the transition matrices of the large loop and of H_c. Between two
+readings a and b, the error has the two terms of a Lyapunov equation, from
 
-    Ξ(t) = ∫ e^{τF} R Y(t − τ) Ψ(τ)ᴴ dτ,    ∫ ‖∫ e^{(t − s − τ)F} R Ψ(τ) [β, K(s)] dτ‖² ds,
+    ∫ a Φ(τ) R Y(t − τ) Ψ(τ)ᴴ Vᴴ bᴴ dτ    and    a e = ∫ a Φ(t − s − τ) R Ψ(τ) [β, K(s)] dτ.
 
-of which F enters through its abscissa ω alone. docs/riccati.md derives them.
+The large loop is the open one and the small one's answer to it:
+
+    a Φ(τ) R = a e^{τF} R − ∫ a V Ψ(σ) K C e^{(τ − σ)F} R dσ.
+
+docs/riccati.md derives them.
 """
 
 from functools import reduce
@@ -30,20 +34,49 @@ from pdle.dense.riccati import Path, whole
 from pdle.dense.riccati_checks import Checks
 from pdle.krylov.cells import ROUGH, table
 
+# Six probes show less than a third of a norm once in two hundred times.
+PROBES, MARGIN = 6, 3.0
+
+NEAR = 1e6
+"""Up to this many times `tol`, an error is worth the lags of its own time."""
+
 
 class Beyond(NamedTuple):
     """‖e^{τF}‖ ≤ `transient` · e^{τ · `abscissa`} but for the first `locked` modes.
 
-    That is in the norm of the basis, where ‖x‖₂ ≤ `stretch` ‖x‖. Unless it `is_proved`, H may show
-    a larger transient. An error in X changes the gain by at most `gain` times its norm.
+    Unless that `is_proved`, H may show a larger transient. The `Readings` have these `norms`, and
+    are measured at the rate `discount`. The rows that the loop feeds back had these `sizes`.
     """
 
     abscissa: float
     transient: float
     is_proved: bool
     locked: int
-    stretch: float
-    gain: float
+    norms: Vector
+    sizes: Vector
+    discount: float
+
+    @property
+    def duration(self) -> float:
+        """∫ e^{2τ (`abscissa` − `discount`)} dτ."""
+        return 0.5 / (self.discount - self.abscissa)
+
+    def is_measured(self, sketches: list[Matrix], transient: float) -> bool:
+        """Tell whether further sweeps would not halve what the `Readings`' sketches show."""
+        *seen, rest = map(frobenius, sketches)
+        return bool((transient * self.duration**0.5 * rest * self.norms <= seen).all())
+
+
+class Residual(NamedTuple):
+    """Sketches of [R, e₀]: as it is, of its rounding errors, and those that `Readings` give.
+
+    `rest` is the last of these without the rounding errors that its rank betrays.
+    """
+
+    rho: Matrix
+    noise: Matrix
+    measured: list[Matrix]
+    rest: Matrix | None
 
 
 class Lags(NamedTuple):
@@ -80,98 +113,173 @@ class Lags(NamedTuple):
         starts = np.r_[0, h * 2.0 ** np.arange(len(steps))]
         return cls(starts, [np.eye(len(H)), *map(whole, steps)])
 
+    def ending_at(self, t: float, last: Exponential) -> "Lags":
+        """Take the lags below t / 2 from the loop at t, whose shortest step is the `last`."""
+        found, step = list(self.transitions), last
+        for j in np.flatnonzero(self.starts < t / 2)[1:]:
+            step = step.squared() if j > 1 else step
+            found[j] = whole(step)
+        return self._replace(transitions=found)
+
 
 class Effect(NamedTuple):
-    """Relative errors at each check: of the `whole` residual, and of what is `clear` of rounding.
+    """The relative `errors` at each check, the `worst`, and whether they are mostly rounding.
 
-    The rows of `urgency` are a time scale, the residual's frequency there, and both shares of it.
+    The rows of `urgency` are a time scale, the residual's frequency there, the share of the error
+    that it causes, and that share as far as it is clear of rounding. `transient` is the growth that
+    was assumed of F.
     """
 
-    whole: Vector
-    clear: Vector
+    errors: Vector
+    worst: float
+    is_rounding: bool
+    transient: float
     urgency: Matrix
 
 
-def effect_of(checks: Checks, counts: Vector, rho: Matrix, noise: Matrix, F: Beyond) -> Effect:
-    """Return the effect at the checks that count, from sketches of [R, e₀] and of its rounding."""
-    flow, grid = checks.own.flow, checks.grid
-    errors, urgency = np.zeros((2, len(grid))), [np.zeros((0, 4))]
-    for places in (
-        np.flatnonzero(checks.is_finite & (grid < np.inf)),
-        np.flatnonzero(grid == np.inf),
-    ):
-        if not (judged := places[counts[places] & (grid[places] > 0)]).size:
+def effect_of(checks: Checks, R: Residual, F: Beyond, tol: float) -> Effect:
+    """Return the effect at the checks that count.
+
+    One set of lags serves all finite times. A time that may just miss `tol` then gets its own.
+    """
+    flow, grid, counts = checks.own.flow, checks.grid, checks.counts & (checks.grid > 0)
+    errors, urgency, transient = np.zeros((3, len(grid))), [np.zeros((0, 4))], F.transient
+    for is_steady in (False, True):
+        places = np.flatnonzero(checks.is_finite & ((grid == np.inf) == is_steady))
+        if not (judged := places[counts[places]]).size:
             continue
-        cores = [checks.cores[i] for i in places]
-        is_steady = grid[places[0]] == np.inf
-        lags = Lags.of(flow.closed_loop(cores[0])) if is_steady else Lags.along(flow.path)
-        terms = _Terms(checks, grid[places], cores, lags, F)
-        found, rounded = terms.norms(rho), terms.norms(noise)
-        clear = [(X - Y).clip(0) for X, Y in zip(found, rounded, strict=True)]
-        shares = np.array([[terms.shares(norms, i) for i in judged] for norms in (found, clear)])
-        errors[:, judged] = shares.sum(axis=2)
-        urgency.append(np.c_[lags.ends, terms.frequencies(rho), shares.max(axis=1).T])
-    return Effect(errors[0], errors[1], np.vstack(urgency))
+        lags = Lags.of(flow.closed_loop(checks.cores[-1])) if is_steady else Lags.along(flow.path)
+        terms = _Terms(checks, places, lags, R, F)
+        shares, enough = {i: terms.shares(i) for i in judged}, tol / 2
+        for i in sorted(judged, key=lambda i: -shares[i][0].sum()):
+            if is_steady or not enough < shares[i][0].sum() < NEAR * tol:
+                break
+            own = lags.ending_at(grid[i], flow.path.transition_from(checks.cores[i]))
+            closer = _Terms(checks, places[places <= i], own, R, F).shares(i)
+            # Near an escape, the loop at t is far faster than it has been.
+            shares[i] = min(shares[i], closer, key=lambda X: X[0].sum())
+            enough = max(enough, shares[i][0].sum())
+        found = np.stack(list(shares.values()), axis=1)
+        errors[:, judged], transient = found[:3].sum(axis=2), max(transient, terms.transient)
+        urgency.append(np.c_[lags.ends, terms.frequencies(R.rho), found[3:].max(axis=1).T])
+    worst, clear, bound = errors.max(axis=1)
+    is_rounding = bool(bound < np.inf and clear <= bound / 2)
+    return Effect(errors[0], float(worst), is_rounding, transient, np.vstack(urgency))
 
 
 class _Terms:
-    """The two terms, from the `cores` at the ascending `times`: 0 and later ones, or ∞ alone."""
+    """The two terms, from the checks at some `places`: 0 and later ones, or ∞ alone.
 
-    def __init__(
-        self, checks: Checks, times: Vector, cores: list[Matrix], lags: Lags, F: Beyond
-    ) -> None:
-        self._checks, self._times, self._cores, self._lags, self._F = checks, times, cores, lags, F
-        self._flow, view = checks.own.flow, np.vstack(checks.own.blocks or [checks.own.view])
-        if len(view) > 3 * (rows := ROUGH[0]):
-            view = (
-                np.random.default_rng(0).standard_normal((rows, len(view))) / np.sqrt(rows) @ view
-            )
-        self._viewed = [view @ Psi for Psi in lags.transitions]
-        self._sources = np.array([np.hstack([self._flow.B, self._flow.gain(Y)]) for Y in cores])
+    The last two axes of a table are the cell of time and the cell of lags.
+    """
+
+    def __init__(self, checks: Checks, places: Vector, lags: Lags, R: Residual, F: Beyond) -> None:
+        own, self._checks, self._lags, self._F = checks.own, checks, lags, F
+        self._flow, self._times = own.flow, checks.grid[places]
+        # A residual that turns through r directions costs Cauchy–Schwarz a factor √r, but is probed
+        # r times as often. With the margin that this needs, √(r + 9) covers every r.
+        self._spread = np.sqrt(len(R.rho) + 5) / MARGIN
+        self._cores = [checks.cores[i] for i in places]
+        views = [own.view, *own.blocks]
+        self._pairs = [(a, a, X) for a, X in enumerate([checks.scales, *checks.peaks])]
+        if own.gain:
+            self._pairs.append((len(views), len(views) + 1, checks.gain_scales))
+            views += [own.gain.left, adjoint(own.gain.right) * own.flow.J @ own.flow.C]
+        self._viewed = [[view @ Psi for Psi in lags.transitions] for view in map(_thin, views)]
+
+        gains = [own.flow.gain(Y) for Y in self._cores]
+        self._sources = np.array([adjoint(np.hstack([own.flow.B, K])) for K in gains])
+        fed = np.eye(len(own.flow.A), len(F.sizes) - len(own.flow.J))
+        loop = np.array([adjoint(np.hstack([K, fed]) * F.sizes) for K in gains])
+        self._answers = np.array([_by_cell(table(loop, viewed)) for viewed in self._viewed])
+
         free = [Psi[F.locked :, F.locked :] for Psi in lags.transitions if not F.is_proved]
         norms = np.array([estimate_norm([(None, Psi, None)]) for Psi in free if Psi.size])
         growth = norms * np.exp(-max(F.abscissa, 0) * lags.starts[: len(norms)])
-        self._margin = F.stretch * growth.max(initial=F.transient)
-        least = np.min([checks.scales, *checks.peaks], axis=0)
-        # A mode that V lacks may be the one that C sees best.
-        seen = ratio(checks.gain_scales, F.gain) if checks.own.gain else np.inf
-        self._scales = least, np.minimum(least, seen)
+        self.transient = float(growth.max(initial=F.transient))
+        worst = self.transient * F.norms[:, None, None, None]
+        found, rounded, *measured = map(self._norms, (R.rho, R.noise, *R.measured))
+        self._bounds, self._clear = worst * found, (1 - ratio(rounded, found)).clip(0)
+        self._measured = np.array(measured[:-1])
+        if R.rest is not None:
+            rest = np.concatenate([self._norms(R.rest)[:-2], measured[-1][-2:]])
+            self._rest = worst * rest * np.sqrt(F.duration)
+        # What outlasts a lag is caused by slower motions, and is for slower poles to remove.
+        self._fading = np.ones_like(found)
+        self._fading[..., :-1] = (1 - ratio(found[..., 1:], found[..., :-1])).clip(1 / 64)
 
-    def norms(self, rho: Matrix) -> list[Matrix]:
-        """Return ‖R Y Ψᴴ‖ and ‖R Ψ [β, K]‖ by time and lag, ‖R Ψ Z‖ by lag, and ‖e₀‖ by term."""
-        flow = self._flow
+    def shares(self, check: int) -> Matrix:
+        """Return relative errors at a check, by the lag whose time scale is their cause.
+
+        They are the estimate, the bound on what is clear of rounding, the bound on all, and the
+        two kinds of urgency.
+        """
+        t, F, lags = self._checks.grid[check], self._F, self._lags
+        # The ages t − s that each cell of time spans, and how far each cell of lags lies in them.
+        ages = (t - self._times).clip(0) if t < np.inf else np.array([np.inf, 0.0])
+        oldest, newest = ages[:-1, None], ages[1:, None]
+        high = np.minimum(lags.ends, oldest)
+        overlaps = (high - np.maximum(lags.starts, newest)).clip(0)
+        spans = (high - lags.starts).clip(0)
+        first = spans * (np.arange(len(spans)) == 0)[:, None] * (t < np.inf)
+
+        def weighted(norms: Matrix, products: Matrix, motions: Matrix, initial: Matrix) -> Matrix:
+            weights = np.array([*[products] * len(self._viewed), motions, initial])
+            return np.where(weights > 0, norms * weights, 0)
+
+        omega, alpha = F.abscissa, F.discount
+        lasting = spans * np.sqrt(_integral(2 * omega, newest, oldest))
+        bound = estimate = weighted(
+            self._bounds, overlaps * _grown(omega, high), lasting, first * _grown(omega, t)
+        )
+        if self._measured.size:
+            weights = (
+                self._spread * np.sqrt(overlaps) * _grown(alpha, high),
+                spans * _grown(alpha, oldest),
+                self._spread * np.sqrt(first) * _grown(alpha, t),
+            )
+            seen, rest = (weighted(X, *weights) for X in (self._measured, self._rest))
+            # Cauchy–Schwarz takes the cells of the first term all at once.
+            seen[:, :-2], rest[:, :-2] = _in_squares(seen[:, :-2]), _in_squares(rest[:, :-2])
+            bound = _lesser(bound, seen + rest)
+            # To first order, rounding errors do what they are seen to do.
+            estimate = _lesser(bound, bound * self._clear + seen)
+            estimate[:, -2:] = bound[:, -2:]
+        answers = (self._answers * overlaps).sum(axis=1).cumsum(axis=1)
+        clear, fading = bound * self._clear, np.where(high < oldest, self._fading, 1.0)
+        kinds = estimate, clear, bound, estimate * fading, clear * fading
+        return np.array([self._closed(u, answers, check) for u in kinds])
+
+    def _closed(self, u: Matrix, answers: Matrix, check: int) -> Vector:
+        """Return the shares for the open loop's errors u, by reading and by table.
+
+        `answers` are ∫ ‖a V Ψ K‖ up to each lag, by reading.
+        """
+        (fed, *own), count = u, len(self._lags.starts)
+        ends = self._times[1:] if self._times[0] < np.inf else self._times
+        causes = np.minimum(np.searchsorted(self._lags.ends, ends)[:, None], np.arange(count))
+        found = []
+        for a, b, scales in self._pairs:
+            first = own[a][b] + answers[a] * fed[b] + own[b][a] + answers[b] * fed[a]
+            left, right = (own[i][-2:] + answers[i, -1] * fed[-2:] for i in (a, b))
+            second = (left * right.sum(axis=2, keepdims=True)).sum(axis=(0, 1))
+            shares = np.bincount(causes.ravel(), first.ravel(), count) + second
+            found.append(ratio(shares, scales[check]))
+        return max(found, key=np.sum)
+
+    def _norms(self, rho: Matrix) -> Matrix:
+        """Return the tables of ‖R Y Ψᴴ Vᴴ bᴴ‖ for each reading b, ‖R Ψ [β, K]‖ and ‖R Ψ Z‖."""
+        flow, shortest = self._flow, self._lags.ends[0]
         R, missed, missed_initial = np.hsplit(rho, np.cumsum(flow.B.shape))
         products = np.array([R @ Y for Y in self._cores]) + missed * flow.S @ adjoint(flow.B)
         moved = [R @ Psi for Psi in self._lags.transitions]
-        tables = table(products, self._viewed), table(self._sources.conj().swapaxes(1, 2), moved)
-        by_cell = [np.maximum(X[:-1], X[1:]) if len(X) > 1 else X for X in tables]
-        initial = np.array([frobenius(X @ flow.Z) for X in moved])
-        return [*by_cell, initial, np.array([frobenius(missed), frobenius(missed_initial)])]
-
-    def shares(self, norms: list[Matrix], check: int) -> Vector:
-        """Return the relative error at a check, by the lag whose time scale is its cause."""
-        products, motions, initial, missed = norms
-        t, omega, lags = self._checks.grid[check], self._F.abscissa, self._lags
-        # The ages t − s that each cell of time spans.
-        ages = (t - self._times).clip(0) if t < np.inf else np.array([np.inf, 0.0])
-        oldest, newest = ages[:-1, None], ages[1:, None]
-        low, high = np.maximum(lags.starts, newest), np.minimum(lags.ends, oldest)
-        first = np.where(high > low, products * _integral(omega, low, high), 0)
-        finer = np.searchsorted(lags.ends, self._times[1:] if t < np.inf else [t])[:, None]
-        causes = np.minimum(finer, np.arange(len(lags.starts)))
-        first = np.bincount(causes.ravel(), first.ravel(), len(lags.starts))
-
-        pulses = motions * (np.minimum(lags.ends, oldest) - lags.starts).clip(0)
-        pulses[:, 0] += missed[0]
-        second = (pulses * pulses.sum(axis=1)[:, None] * _integral(2 * omega, newest, oldest)).sum(
-            0
-        )
-        if t < np.inf:
-            pulse = initial * (lags.ends.clip(max=t) - lags.starts).clip(0)
-            pulse[0] += missed[1]
-            second += pulse * pulse.sum() * np.exp(2 * max(omega, 0) * t)
-        own, strictest = (scales[check] for scales in self._scales)
-        return ratio(2 * self._margin * first, own) + ratio(self._margin**2 * second, strictest)
+        motions = table(self._sources, moved)
+        initial = np.tile([frobenius(X @ flow.Z) for X in moved], (len(motions), 1))
+        for X, e0 in ((motions, missed), (initial, missed_initial)):
+            X[:, :-1] = np.maximum(X[:, :-1], X[:, 1:])  # a residual sets in within a cell
+            X[:, 0] += frobenius(e0) / shortest
+        tables = *(table(products, viewed) for viewed in self._viewed), motions, initial
+        return np.array(list(map(_by_cell, tables)))
 
     def frequencies(self, rho: Matrix) -> Vector:
         """Return about how fast R Ψ [β, Z] changes at each lag, with the sense of its rotation."""
@@ -190,3 +298,33 @@ class _Terms:
 def _integral(rate: float, low: Matrix, high: Matrix) -> Matrix:
     """Return ∫ e^{rate · s} ds from low to high."""
     return np.exp(rate * low) * np.expm1(rate * (high - low)) / rate if rate else high - low
+
+
+def _grown(rate: float, t: Matrix) -> Matrix | float:
+    """Return the largest e^{rate · s} up to t."""
+    return np.exp(rate * t) if rate > 0 else 1.0
+
+
+def _in_squares(X: Matrix) -> Matrix:
+    """Return tables whose sum from each lag on is the Frobenius norm of these from there on."""
+    columns = lengths(X, 2)
+    tails = np.hypot.accumulate(columns[..., ::-1], axis=-1)[..., ::-1]
+    shares = -np.diff(tails, append=0)
+    return X * ratio(shares, X.sum(axis=2))[:, :, None]
+
+
+def _lesser(X: Matrix, Y: Matrix) -> Matrix:
+    """Return of each two tables the one with the smaller sum."""
+    return np.where((Y.sum(axis=(2, 3)) < X.sum(axis=(2, 3)))[..., None, None], Y, X)
+
+
+def _by_cell(X: Matrix) -> Matrix:
+    """Return for each cell of time the larger of the rows at its ends."""
+    return np.maximum(X[:-1], X[1:]) if len(X) > 1 else X
+
+
+def _thin(view: Matrix) -> Matrix:
+    """Return few rows whose products have about the Frobenius norms of the view's."""
+    if len(view) <= 3 * (rows := ROUGH[0]):
+        return view
+    return np.random.default_rng(0).standard_normal((rows, len(view))) / np.sqrt(rows) @ view
