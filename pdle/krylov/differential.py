@@ -13,7 +13,7 @@ from pdle.krylov.cells import Motion
 from pdle.krylov.estimator import Errors, Estimator
 from pdle.krylov.forecast import Places
 from pdle.krylov.loop import Estimate, Limits, Obstacle, converge
-from pdle.krylov.projection import Projection
+from pdle.krylov.projection import PLAIN, Projection, Variant
 from pdle.krylov.stability import with_decay
 from pdle.parallel.collective import decide
 from pdle.pencils.pencil import Pencil
@@ -44,6 +44,7 @@ class DifferentialProjection(Projection):
         times: Vector,
         most: float = np.inf,
         early: float = 0.0,
+        variant: Variant = PLAIN,
     ) -> None:
         horizon = float(times[-1])
         if horizon < np.inf and not 1e-307 < horizon * max(pencils[0].rate, 1) < 1e307:
@@ -51,15 +52,21 @@ class DifferentialProjection(Projection):
                 "the times are so long or so short, beside the system's own, that their rates "
                 "leave double precision; ask for times nearer to 1, or for inf"
             )
-        super().__init__(equation, pencils, horizon)
+        super().__init__(equation, pencils, horizon, variant)
         for space in self.spaces if horizon == np.inf else ():
             space.growth = with_decay(space.pencil, space.growth, space.basis.fastest)
         self.times, self._most, self._estimator = times, most, Estimator(self, times, early)
-        self._is_near, self._enough = False, 0.0
+        self._is_near, self._enough, self._of_small = False, 0.0, np.zeros(0)
         self._tightening = (
             1.0  # by how much the intervals must beat tol, where X is small at a time
         )
         self._may_lock, self._is_complete, self._errors = True, False, np.zeros(0)
+
+    @property
+    def systematic_error(self) -> float:
+        """What a repetition might share of the error: truncation, and that of locked modes."""
+        has_locked = any(space.basis.locked for space in self.spaces)
+        return self._estimator.truncation + has_locked * float(self._of_small.max(initial=0))
 
     def limits(self) -> Limits:
         """Return how far the spaces may grow."""
@@ -111,7 +118,8 @@ class DifferentialProjection(Projection):
         free = [space for space in self.spaces if may_lock and not space.basis.locked]
         if not sum(space.lock(self.horizon) for space in free):
             return False
-        self.restart()
+        if any(space.basis.locked for space in free):  # else only the abscissa has moved
+            self.restart()
         return True
 
     def restart(self) -> None:
@@ -156,10 +164,8 @@ class DifferentialProjection(Projection):
             self._estimator.truncation = own.truncation
 
     def _complete(self, tol: float) -> None:
-        self._errors, self._is_complete = (
-            self._errors + self._estimator.of_small_equation(tol),
-            True,
-        )
+        self._of_small, self._is_complete = self._estimator.of_small_equation(tol), True
+        self._errors = self._errors + self._of_small
 
     def _time_scales(self) -> tuple[Vector, Vector]:
         """Return the end of each cell, and by side the frequency of the residual there."""

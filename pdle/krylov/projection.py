@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from pdle.dense.arrays import Matrix, Vector, adjoint, hermitian_part, ratio
+from pdle.dense.rounding import Jitter
 from pdle.equations.equation import Equation
 from pdle.krylov import poles
 from pdle.krylov.basis import KrylovBasis, Sketch
@@ -39,6 +40,16 @@ INEXACT = 1e-4
 _NAMES = ("left", "right")
 
 
+class Variant(NamedTuple):
+    """What makes a repetition round differently: a jitter for the data, and a factor for poles."""
+
+    perturb: Jitter = np.asarray
+    pole_factor: float = 1.0
+
+
+PLAIN = Variant()
+
+
 class Projection:
     """X ≈ V Y Wᴴ up to the `horizon`, with a space for V and, in a Sylvester equation, one for W.
 
@@ -52,8 +63,14 @@ class Projection:
     keeps_stable = False
     """Whether the small equation must have a steady state, though the horizon is finite."""
 
-    def __init__(self, equation: Equation, pencils: tuple[Pencil, Pencil], horizon: float) -> None:
-        self.equation, self.horizon = equation, horizon
+    def __init__(
+        self,
+        equation: Equation,
+        pencils: tuple[Pencil, Pencil],
+        horizon: float,
+        variant: Variant = PLAIN,
+    ) -> None:
+        self.equation, self.horizon, self._pole_factor = equation, horizon, variant.pole_factor
         self.comm, self.tracker = equation.comm, pencils[0].tracker
         self.history: History = []
         self.small: ProjectedEquation
@@ -64,7 +81,9 @@ class Projection:
         for pencil, growth, side in zip(dict.fromkeys(pencils), found, _NAMES, strict=False):
             G, Z = (getattr(X, side).local * np.sqrt(abs(X.core.diagonal())) for X in terms)
             inner = pencil.inner_product(growth.is_proved, max(growth.rate, 0) + 1 / horizon)
-            basis = KrylovBasis(inner, G, Z, equation.dtype, equation.blocks)
+            basis = KrylovBasis(
+                inner, variant.perturb(G), variant.perturb(Z), equation.dtype, equation.blocks
+            )
             self.spaces.append(Space(basis, growth, horizon))
         self._require_steady_state()
         self._signs = np.sign(weights[0]), np.sign(weights[1])
@@ -293,7 +312,7 @@ class Projection:
             unit = poles.LEAST / self.horizon or fastest or bands[0].point.real
             return [
                 Solve(space.origin + d, *map(g.pencil.in_basis, (G, g.pencil.H @ G)))
-                for d, G in poles.select(g, bands, unit, fastest).items()
+                for d, G in poles.select(g, bands, self._pole_factor * unit, fastest).items()
             ]
 
         for side, space in enumerate(self.spaces):

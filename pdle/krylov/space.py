@@ -98,7 +98,8 @@ class Space:
                 self.growth = self.growth._replace(abscissa=line)
                 return True
             if (modes := modes_beyond(pencil, line, basis.loads, share)) is not None:
-                basis.lock(*modes)
+                if modes[0].shape[1]:
+                    basis.lock(*modes)
                 self._unlocked = line
                 return True
         return False

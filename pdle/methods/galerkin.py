@@ -17,6 +17,7 @@ from pdle.krylov.differential import DifferentialProjection
 from pdle.krylov.loop import Obstacle
 from pdle.methods.dense import solve_dense
 from pdle.methods.method import Method
+from pdle.methods.repetition import repeated
 from pdle.methods.task import Task
 from pdle.methods.whole import MOST_UNKNOWNS
 
@@ -51,7 +52,12 @@ def solve_by_projection(task: Task, aim: float) -> Trajectory:
         projection = DifferentialProjection(equation, task.pencils, task.times, most)
         if not projection.resume():
             projection.seed()
-        return projection.solve(aim, task.tol)
+        path = projection.solve(aim, task.tol)
+        if fits_whole or path.cause != Obstacle.ROUNDING.value or path.errors.max() <= task.tol:
+            return path
+        common = projection.systematic_error
+        del projection  # its memory is needed
+        return repeated(task, path, common)
 
     first = partial(projected, most)
     if not fits_whole or task.worst_error("projection", first) <= task.tol:

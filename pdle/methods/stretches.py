@@ -5,8 +5,6 @@ slow modes of the late times buries the early q in the rounding errors of q'. On
 times alone holds no such modes, and is small.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -21,7 +19,6 @@ from pdle.methods.task import Task
 from pdle.parallel.block import Basis
 from pdle.parallel.collective import decide
 from pdle.parallel.memory import memory_per_rank
-from pdle.runtime.tracker import Tracker
 
 EARLY = 1 / 8
 """An error that is largest after this share of the horizon is not put down to its length."""
@@ -30,7 +27,7 @@ EARLY = 1 / 8
 def solve_in_stretches(solver: Solver, task: Task) -> Trajectory:
     """Return the result of a solver, or if that fails early on, one result a stretch of times."""
     whole = solver(task)
-    with _unsaved(task.tracker):
+    with task.tracker.unsaved():
         stretches = _stretches(solver, task, whole)
     if len(stretches) < 2:
         return whole
@@ -79,13 +76,3 @@ def _joined(paths: list[Trajectory]) -> Trajectory:
     V = Basis(np.hstack([path.left.local for path in distinct]), layout)
     certified = all(path.certified for path in paths)
     return Trajectory(V, V, Samples(times, cores), times, errors, certified=certified)
-
-
-@contextmanager
-def _unsaved(tracker: Tracker) -> Iterator[None]:
-    """Keep a checkpoint, whose spaces are those for all the times, from the solves in the body."""
-    store, tracker.store = tracker.store, None
-    try:
-        yield
-    finally:
-        tracker.store = store

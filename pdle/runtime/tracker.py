@@ -82,6 +82,15 @@ class Tracker:
             if self.monitor is not None:
                 self.monitor(Progress(phase, int(dimension), float(estimate)))
 
+    @contextmanager
+    def unsaved(self) -> Iterator[None]:
+        """Keep the body from the checkpoint, whose stages belong to another solve."""
+        store, self.store = self.store, None
+        try:
+            yield
+        finally:
+            self.store = store
+
     def holds(self, stage: Stage[Any]) -> bool:
         """Tell whether `resume` has a record of a stage."""
         return self.store is not None and self.store.holds(stage.name)
