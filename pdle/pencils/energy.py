@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pdle.dense.arrays import Matrix, adjoint, largest
+from pdle.dense.arrays import EPS, Matrix, adjoint, largest
 from pdle.parallel.sparse import Sparse
 from pdle.pencils.pencil import InnerProduct, Pencil
 
@@ -71,6 +71,12 @@ def _energy(pencil: Pencil, slowest: float) -> _Energy | None:
     scales = np.sqrt(energy(np.ones((layout.count, 1)), J.moduli, M.moduli, A.moduli, 1)[:, 0])
     soft = soft * positions / layout.norms(soft * positions)
     softest = layout.inner(soft, energy(soft)).diagonal().real.min()
+    # Below √ε of the highest frequency, what is lent is less than the rounding errors of K q.
+    # If a motion has no more than that, it gets as much as leaves the energy half of its digits.
+    highest = pencil.rate_in(pencil.units)
+    rounding = 64 * EPS * layout.norms(soft * scales[:, None]).max() ** 2
+    if slowest < EPS**0.5 * highest and not softest > rounding:
+        return _energy(pencil, EPS**0.25 * highest)
     if not softest > 0:
         return None
     stretch = max(layout.max(largest(2 / scales)), softest**-0.5)
