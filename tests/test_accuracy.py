@@ -60,10 +60,20 @@ def test_rounding_errors_near_tol_are_not_overlooked(name, tol):
 
 
 @pytest.mark.slow
-@pytest.mark.serial
-def test_rounding_in_a_growing_mode_is_not_taken_for_truncation():
-    trial = attempt(draw("L47"))
-    assert not trial.refusal and not trial.is_miss, trial
+@pytest.mark.parametrize(
+    "name",
+    ["L47", "H279", "L335", "L407", "L567"],
+    ids=[
+        "rounding in a growing mode looks like truncation",
+        "the bound stalls",
+        "a short horizon hides the residual from g",
+        "rounding makes a slow Ritz value positive",
+        "only a second projection shows how little rounding does",
+    ],
+)
+def test_a_large_problem_is_not_refused(name):
+    trial = attempt(draw(name))
+    assert not (trial.refusal or trial.is_miss or trial.is_underestimated), trial
 
 
 @pytest.mark.slow(but=["D0", "D1", "Q22"])

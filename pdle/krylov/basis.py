@@ -5,7 +5,6 @@ definite M, M_F = I and H = Vᴴ A V. In any other, W, the projection H = Vᴴ W
 projected mass matrix that could be singular.
 """
 
-import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -107,14 +106,6 @@ class KrylovBasis:
         """Start the basis anew with `right` eigenvectors alone, which any inner product allows."""
         self._space.dimension = 0
         self.locked = self._modes = self.extend(right, 1e-14)
-
-    def leading(self, k: int) -> "KrylovBasis":
-        """Return the small matrices of the first k columns, to project on. Not collective."""
-        other = copy.copy(self)
-        other.H, other.gram = self.H[:k, :k], self.gram[:k, :k]
-        other.grams = [gram[:k, :k] for gram in self.grams]
-        other.coordinates, other.roundoff = self.coordinates[:k], self.roundoff[:, :k]
-        return other
 
     def truncate(self) -> None:
         """Drop all columns but those of the locked modes."""

@@ -6,12 +6,13 @@ Behr, Benner and Heiland, Section 6, show that X(t) stays in the Krylov space of
 Here V grows until the bound of docs/error-bound.md is within `tol`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import ClassVar
 
 import numpy as np
 
+from pdle.dense.arrays import EPS
 from pdle.equations.trajectory import Trajectory
 from pdle.krylov.differential import DifferentialProjection
 from pdle.krylov.loop import Obstacle
@@ -53,11 +54,11 @@ def solve_by_projection(task: Task, aim: float) -> Trajectory:
         if not projection.resume():
             projection.seed()
         path = projection.solve(aim, task.tol)
-        if fits_whole or path.cause != Obstacle.ROUNDING.value or path.errors.max() <= task.tol:
+        if fits_whole or path.cause != Obstacle.ROUNDING.value:
             return path
         common = projection.systematic_error
         del projection  # its memory is needed
-        return repeated(task, path, common)
+        return repeated(task, _as_promised(task, path), common)
 
     first = partial(projected, most)
     if not fits_whole or task.worst_error("projection", first) <= task.tol:
@@ -68,3 +69,15 @@ def solve_by_projection(task: Task, aim: float) -> Trajectory:
     # A projection that gave way to the whole space may yet round less, with its slow modes locked.
     best = projected(np.inf) if first().cause == Obstacle.RANK.value else first()
     return best if best.errors.max() < whole.errors.max() else whole
+
+
+def _as_promised(task: Task, path: Trajectory) -> Trajectory:
+    """Count the error at infinity against ‖X0‖ too, as the promise does for some sources.
+
+    A projection aims at ‖X∞‖ alone, since X0 has no part in it.
+    """
+    floor, errors = task.equation.start.norm(), path.errors.copy()
+    if task.times[-1] == np.inf and floor and not task.equation.source_is_semidefinite:
+        assert path.between is not None
+        errors[-1] *= np.clip(path.between.scales[-1] / floor, EPS, 1)
+    return replace(path, errors=errors)

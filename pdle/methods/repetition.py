@@ -34,7 +34,7 @@ def repeated(task: Task, path: Trajectory, common: float) -> Trajectory:
     `common` bounds the errors that all repetitions might share.
     """
     known, equation, tol = path.between, task.equation, task.tol
-    is_near = path.errors.max() <= MOST_EXCESS * tol and common <= tol / 2
+    is_near = tol < path.errors.max() <= MOST_EXCESS * tol and common <= tol / 2
     if known is None or equation.blocks or not is_near:
         return path
     at_times, trials = _at_times(path), count(1)
@@ -51,7 +51,7 @@ def repeated(task: Task, path: Trajectory, common: float) -> Trajectory:
 
     found = rounding_error(deviation, tol, max(equation.shape))[: len(known.errors)]
     between = replace(known, errors=np.minimum(known.errors, common + found))
-    return replace(path, errors=at_times(between), between=between)
+    return replace(path, errors=np.minimum(path.errors, at_times(between)), between=between)
 
 
 def _at_times(path: Trajectory) -> Callable[[Accuracy], Vector]:

@@ -71,11 +71,12 @@ def _energy(pencil: Pencil, slowest: float) -> _Energy | None:
     scales = np.sqrt(energy(np.ones((layout.count, 1)), J.moduli, M.moduli, A.moduli, 1)[:, 0])
     soft = soft * positions / layout.norms(soft * positions)
     softest = layout.inner(soft, energy(soft)).diagonal().real.min()
-    # Below √ε of the highest frequency, what is lent is less than the rounding errors of K q.
-    # If a motion has no more than that, it gets as much as leaves the energy half of its digits.
+    # Below √ε of the highest frequency, what is lent is less than the rounding errors of K q. A
+    # motion that has no more than either gets as much as leaves the energy half of its digits.
+    lent = layout.inner(soft, slowest**2 * (J @ (M @ (J.H @ soft)))).diagonal().real.max()
     highest = pencil.rate_in(pencil.units)
     rounding = 64 * EPS * layout.norms(soft * scales[:, None]).max() ** 2
-    if slowest < EPS**0.5 * highest and not softest > rounding:
+    if slowest < EPS**0.5 * highest and not softest > 2 * lent + rounding:
         return _energy(pencil, EPS**0.25 * highest)
     if not softest > 0:
         return None
