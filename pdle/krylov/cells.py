@@ -190,6 +190,11 @@ class Cells:
             products = products + (R @ z * initial_signs) @ y.conj().swapaxes(1, 2)
         return products + (missed[:, source] * signs) @ adjoint(other.beta[:, source])
 
+    def products_at_ends(self, side: int, rho: Matrix) -> Matrix:
+        """Return R Y(s) at the end of each cell, X0 included, from a sketch `rho` of [R, e₀]."""
+        R, cores = rho[:, : len(self.motions[side].H)], map(self.core, self.ends)
+        return np.array([R @ (adjoint(Y) if side else Y) for Y in cores])
+
     def weights(self, a: float, b: float, omega: float) -> Matrix:
         """Bound ∫ e^{ωτ} dτ over the τ in cell j that have t − τ in cell i, for t from a to b."""
         starts, ends, h = self.starts, self.ends, self.widths

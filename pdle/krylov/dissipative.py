@@ -77,7 +77,7 @@ class DissipativeBound:
                 shares[m, INITIAL] = self._pointwise(norms, a, b)
         return shares
 
-    def measured(self, filtered: dict[float, Matrix]) -> Matrix:
+    def measured(self, filtered: dict[float, Matrix], both_ends: bool) -> Matrix:
         """Estimate the shares of ‖Ξ Vᴴ‖ from sketches of d (d − F)⁻¹ R, by offset d.
 
         An integrand that changes at the rate ν can excite the modes up to |λ| ≈ ν, in resonance if
@@ -87,13 +87,16 @@ class DissipativeBound:
         cells, own, shares = self._cells, self._own, self._cells.no_shares()
         exponentials = self._other.sketched(*ROUGH, cells.equation.sides[-1 - self._side].lengths)
         spans, tables = np.minimum.outer(cells.widths, cells.widths), []
+
+        def largest_in_cell(rho: Matrix) -> Matrix:
+            samples = [cells.products(self._side, rho, with_initial=True)]
+            samples += [cells.products_at_ends(self._side, rho)] if both_ends else []
+            return np.max([table(products, exponentials) for products in samples], axis=0)
+
         for d, rho in filtered.items():
             R = rho[:, : len(own.H)]
             slope = np.hstack([R @ own.H if own.H.ndim == 2 else R * own.H, R @ own.beta])
-            size, change = (
-                table(cells.products(self._side, X, with_initial=True), exponentials)
-                for X in (rho, slope)
-            )
+            size, change = largest_in_cell(rho), largest_in_cell(slope)
             tables.append(np.maximum(size * np.maximum(1, 1 / (d * spans)), change / d))
             tables.append(size * (1 + own.fastest / d))  # no mode is weakened by more
         for m, a, b in cells.intervals:

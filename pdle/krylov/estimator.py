@@ -59,17 +59,17 @@ class Estimator:
         is_rounding = bool(truncation.max() < np.inf) and bool(
             truncation.max() <= NEAR_ROUNDING * (bound - truncation).max()
         )
+        is_certified = self._projection.is_certified
         # R's rank tells truncation from rounding only roughly, and only a certificate needs that.
-        is_certified, history = self._projection.is_certified, self._projection.history
-        has_stalled = is_rounding or bool(history and bound.max() > history[-1][1] / STALL)
-        may_measure_all = has_stalled and not is_certified and bool(lasting.max() < tol)
+        may_measure_all = not is_certified and lasting.max() < tol and truncation.max() > tol / 2
+        may_measure_all = may_measure_all and (is_rounding or self._has_stalled(bound.max()))
         if not is_bound:
             return Errors(bound, is_rounding, shares.truncation.max(axis=0), None, may_measure_all)
         self.truncation, errors = float(truncation.max()), bound
         is_enough = is_certified and bound.max() <= tol / 1.5  # the small equation needs the rest
         is_small = self.truncation <= max(tol / 2, bound.max() / NEAR_ROUNDING)
         if may_measure_all or (is_small and not is_enough):
-            filtered, measured = self._measure()
+            filtered, measured = self._measure(may_measure_all)
             seen, transient = measured.sum(axis=(1, 2, 3)), max(side.transient for side in known)
             if may_measure_all and (lasting + transient * seen).max() <= tol / 1.5:
                 truncation = (transient - 1) * seen
@@ -111,7 +111,19 @@ class Estimator:
         residuals, noises = zip(*(rounding.noise(p, s.basis, R) for p, s, R in sides), strict=True)
         return error_shares(self.cells, residuals, noises)
 
-    def _measure(self) -> tuple[list[list[Matrix]], Matrix]:
+    def _has_stalled(self, bound: float) -> bool:
+        """Tell whether the bound hardly falls, and amplified rounding has cost R its low rank."""
+        projection = self._projection
+        if not projection.history or bound < projection.history[-1][1] / STALL:
+            return False
+
+        def has_low_rank() -> bool:
+            sides = zip(projection.small.sides, projection.residuals, strict=True)
+            return all(own.split(R[:, : len(own.H)], gap=30)[2] for own, R in sides)
+
+        return not self._on_root(has_low_rank)
+
+    def _measure(self, both_ends: bool) -> tuple[list[list[Matrix]], Matrix]:
         """Return on rank 0 the filtered residuals by side and cell, and the shares they show."""
         projection, filtered = self._projection, []
         widths = self._on_root(lambda: self.cells.ends - self.cells.starts)
@@ -131,7 +143,7 @@ class Estimator:
                 nearest = np.searchsorted(list(found), 1 / widths).clip(max=len(found) - 1)
                 filtered.append([residuals[i] for i in nearest])
                 by_offset = dict(zip(found, residuals, strict=True))
-                parts.append(rounding.measured(self.cells, len(parts), by_offset))
+                parts.append(rounding.measured(self.cells, len(parts), by_offset, both_ends))
             return np.stack(parts, axis=1)
 
         return filtered, self._on_root(shares)

@@ -87,11 +87,12 @@ class HermitianBound:
                 shares[m] = by_cell * (np.exp(points[0].real * b) if alpha else 1.0)
         return shares
 
-    def measured(self, filtered: dict[float, Matrix]) -> Matrix:
+    def measured(self, filtered: dict[float, Matrix], both_ends: bool) -> Matrix:
         """Estimate the shares of ‖Ξ Vᴴ‖ from sketches of d (d − F)⁻¹ R, by offset d.
 
         ‖(λ − F)⁻¹ r‖ is at most about ‖d (d − F)⁻¹ r‖ / min(d, |λ|), whichever d is taken. No
-        filter weakens a mode by more than it does the fastest.
+        filter weakens a mode by more than it does the fastest. A transform holds all times, so
+        `both_ends` changes nothing.
         """
         found, least = self.norms(list(filtered.values())), []
         for i, alpha in enumerate(self._intervals):

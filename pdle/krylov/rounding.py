@@ -73,10 +73,15 @@ class Filters:
         return found
 
 
-def measured(cells: Cells, side: int, filtered: dict[float, Matrix]) -> Matrix:
-    """Return the shares of ‖Ξ Vᴴ‖, from the `filtered` residuals by offset. Not collective."""
+def measured(cells: Cells, side: int, filtered: dict[float, Matrix], both_ends: bool) -> Matrix:
+    """Return the shares of ‖Ξ Vᴴ‖, from the `filtered` residuals by offset. Not collective.
+
+    Rounding errors are there from the start of a cell. Anything else needs its `both_ends`.
+    """
     bound = bound_for(cells, side)
-    return cells.intervals.relative(2 * SAFETY / len(cells.motions) * bound.measured(filtered))
+    return cells.intervals.relative(
+        2 * SAFETY / len(cells.motions) * bound.measured(filtered, both_ends)
+    )
 
 
 def of_small_equation(
