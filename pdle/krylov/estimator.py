@@ -117,11 +117,11 @@ class Estimator:
         if not projection.history or bound < projection.history[-1][1] / STALL:
             return False
 
-        def has_low_rank() -> bool:
+        def excess() -> float:
             sides = zip(projection.small.sides, projection.residuals, strict=True)
-            return all(own.split(R[:, : len(own.H)], gap=30)[2] for own, R in sides)
+            return max(own.excess_rank(R[:, : len(own.H)]) for own, R in sides)
 
-        return not self._on_root(has_low_rank)
+        return self._on_root(excess) > NEAR_ROUNDING * rounding.MOST_NOISE
 
     def _measure(self, both_ends: bool) -> tuple[list[list[Matrix]], Matrix]:
         """Return on rank 0 the filtered residuals by side and cell, and the shares they show."""

@@ -129,6 +129,11 @@ class ProjectedPencil:
         rank = int((sizes > min(gap * noise, 1e-6 * sizes[0])).sum())
         return U[:, :rank], rows[:rank], rank <= len(R) - 4
 
+    def excess_rank(self, R: Matrix) -> float:
+        """Return the first singular value of a sketch of R that is owed to rounding, over ‖F‖."""
+        sizes = np.linalg.svd(R, compute_uv=False)
+        return float(ratio(sizes[self._rank :].max(initial=0), max(sizes[0], largest(self.values))))
+
     def resolvent(self, point: complex, B: Matrix, trans: str = "N") -> Matrix:
         """Return (point − T)⁻¹ B, or with "C" (point − T)⁻ᴴ B, for the triangular form T of H."""
         if self.mix is not None:

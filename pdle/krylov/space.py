@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdle.dense.arrays import EPS, Matrix
+from pdle.dense.arrays import EPS, Matrix, adjoint
 from pdle.errors import ConvergenceError
 from pdle.krylov.basis import KrylovBasis, Sketch
 from pdle.krylov.cells import Hypotheses
 from pdle.krylov.modes import modes_beyond
 from pdle.krylov.stability import Growth, transient_growth
 from pdle.parallel.block import Block
+from pdle.parallel.collective import decide
 from pdle.runtime import stages
 
 # A new column that leaves the space by less than this is what is left of its own rounding errors.
@@ -22,6 +23,10 @@ DEFLATION = 1e-11
 # Drop tolerance of the pivoted Cholesky factorisation of the new columns' Gram matrix. A column
 # that adds less to the others would enter the basis as amplified rounding error.
 DROP_TOLERANCE = 1e-2
+
+# Once a sketch of R's rounding errors is this share of ‖F‖, each solve is corrected for them. That
+# is some thirty times what the rounding of one product leaves.
+AMPLIFIED = 1e-12
 
 # With 32 Gaussian probes, a sketch is below a third of a Frobenius norm with probability < 1e-9.
 PROBES, MARGIN = 32, 3.0
@@ -77,21 +82,26 @@ class Space:
         values beyond its spectrum stand for that, so they may grow by K² up to the horizon.
         """
         transient = 8 * margin * np.log(self._transient(self.growth)) if margin else 0.0
-        if 0 < self._unlocked < self.origin:
-            return 0.0, self._unlocked + transient
+        if max(self._unlocked, 0) < self.origin:
+            return 0.0, max(self._unlocked, 4 * margin) + transient
         return self.origin, self.origin + margin + transient
 
     def lock(self, horizon: float, share: float = np.inf) -> bool:
-        """Lock the modes that grow, or else those too slow for rounding to tell their rates.
+        """Lock the modes that grow, and those too slow for rounding to tell their rates.
 
         Tell whether that was done, or proved needless. It is not if they have over this `share` of
         the data, or if they are not few.
         """
-        basis, pencil, slow = self.basis, self.pencil, np.sqrt(EPS) * self.basis.fastest
-        line = 1 / horizon if self.origin > 0 else self.origin - slow
-        is_needed = self.growth.abscissa > line and (line > 0 or slow * horizon > 1)
-        if not is_needed or not (basis.inner.is_mass or basis.inner.is_diagonal):
+        inner, slow = self.basis.inner, np.sqrt(EPS) * self.basis.fastest
+        if not (inner.is_mass or inner.is_diagonal):
             return False
+        # The further left the line, the sooner a residual is known to die out.
+        lines = [min(self.origin, 0) - slow] if slow * horizon > 1 else []
+        lines += [1 / horizon] if self.origin > 0 else []
+        return any(self.growth.abscissa > line and self._lock_beyond(line, share) for line in lines)
+
+    def _lock_beyond(self, line: float, share: float) -> bool:
+        basis, pencil = self.basis, self.pencil
         # An iterative solver may fail this near the spectrum, and the result so far must survive.
         with pencil.tracker.phase("stability"), suppress(ConvergenceError):
             if self.growth.is_proved and pencil.is_bounded_by(line):
@@ -133,8 +143,10 @@ class Space:
             G, HG = (np.hstack([solve[i] for solve in pending]) for i in (1, 2))
             ends = np.cumsum([solve.G.shape[1] for solve in pending])
             loads = np.hsplit(basis.residual(G, HG), ends[:-1])
+            first, rows = len(self.solved), self._true_rows()
             for batch in pencil.solve_in_batches([solve.shift for solve in pending], loads, rtol):
-                self.solved += batch
+                own = loads[len(self.solved) - first :]
+                self.solved += batch if rows is None else self._refined(batch, own, rows)
                 pause()
         solved, planned, self.solved, self.planned = self.solved, self.planned, [], []
         grown = basis.extend(np.hstack(solved), DEFLATION, DROP_TOLERANCE) if solved else 0
@@ -142,6 +154,37 @@ class Space:
             last = pencil.apply_M(basis.V[:, -grown:])
             grown = basis.extend(pencil.solve([planned[0].shift], [last], rtol)[0], DEFLATION)
         return basis.dimension - before
+
+    def _true_rows(self) -> Matrix | None:
+        """Return the row space of R but for its rounding errors, if those have begun to grow."""
+        basis = self.basis
+
+        def split(sketch: Sketch) -> Matrix | None:
+            _, sizes, rows = np.linalg.svd(sketch.AV - sketch.MV @ basis.H, full_matrices=False)
+            most = basis.states.shape[1] + basis.locked  # the rank in exact arithmetic
+            rank = min(int((sizes > np.sqrt(EPS) * sizes[0]).sum()), most)
+            return rows[:rank] if sizes[rank:].max(initial=0) > AMPLIFIED * basis.fastest else None
+
+        return (
+            decide(basis.layout.comm, split, self.sketch(False)) if self.pencil.is_exact else None
+        )
+
+    def _refined(self, batch: list[Matrix], loads: list[Matrix], rows: Matrix) -> list[Matrix]:
+        """Correct the next solutions, so that they do not inherit the rounding errors in R.
+
+        For x = (σ − F)⁻¹ R G, the part x − V c outside V has the residual −R (G + c). Beside the
+        `rows` that is rounding, which each orthogonalisation would magnify. So G loses that part.
+        """
+        basis, layout, first = self.basis, self.basis.layout, len(self.solved)
+        solves, loads = self.planned[first:][: len(batch)], loads[: len(batch)]
+        G = np.hstack([solve.G for solve in solves])
+        rest = G + layout.inner(basis.V, basis.inner.weight(np.hstack(batch)))
+        rest -= adjoint(rows) @ (rows @ rest)
+        noise = basis.residual(rest, basis.H @ rest)
+        noise *= layout.norms(noise) < layout.norms(np.hstack(loads)) / 10  # else it is the aim
+        parts = np.hsplit(noise, np.cumsum([X.shape[1] for X in batch])[:-1])
+        errors = self.pencil.solve([solve.shift for solve in solves], parts)
+        return [X - error for X, error in zip(batch, errors, strict=True)]
 
     def state(self) -> stages.KrylovSpace:
         """Return what a checkpoint must keep."""
