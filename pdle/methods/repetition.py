@@ -13,7 +13,7 @@ from itertools import count
 import numpy as np
 
 from pdle.dense.accuracy import Accuracy
-from pdle.dense.arrays import Matrix, Vector, estimate_norm, gram_root, ratio
+from pdle.dense.arrays import EPS, Matrix, Vector, estimate_norm, gram_root, ratio
 from pdle.dense.rounding import Jitter, rounding_error
 from pdle.equations.trajectory import Trajectory
 from pdle.krylov.differential import DifferentialProjection
@@ -21,8 +21,8 @@ from pdle.krylov.projection import Variant
 from pdle.methods.task import Task
 from pdle.parallel.collective import decide
 
-MOST_EXCESS = 100.0
-"""Past this many times `tol`, a refusal is not worth the delay of another projection."""
+MOST_EXCESS = 1e3**2
+"""Past this many times `tol`, not even the second-order term can be that far overstated."""
 
 PROBES = 16
 """So many Gaussian probes show under a third of a norm less than once in 10⁵ times."""
@@ -34,7 +34,7 @@ def repeated(task: Task, path: Trajectory, common: float) -> Trajectory:
     `common` bounds the errors that all repetitions might share.
     """
     known, equation, tol = path.between, task.equation, task.tol
-    is_near = tol < path.errors.max() <= MOST_EXCESS * tol and common <= tol / 2
+    is_near = 100 * EPS < tol < path.errors.max() <= MOST_EXCESS * tol and common <= tol / 2
     if known is None or equation.blocks or not is_near:
         return path
     at_times, trials = _at_times(path), count(1)
