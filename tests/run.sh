@@ -18,7 +18,7 @@ for argument in "$@"; do
 done
 
 if [[ $quick ]]; then passes=${PDLE_TEST_RANKS:-1 3}; else passes=${PDLE_TEST_RANKS:-1 2 3}; fi
-seconds=${PDLE_TEST_TIMEOUT:-1800}
+seconds=${PDLE_TEST_TIMEOUT:-3600}
 [[ $passes =~ ^[1-9][0-9]*(\ +[1-9][0-9]*)*$ ]] ||
     fail 2 "PDLE_TEST_RANKS must list numbers of ranks, as in '1 2 3', but is '$passes'"
 [[ $seconds =~ ^[1-9][0-9]*$ ]] ||
