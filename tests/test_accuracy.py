@@ -9,6 +9,8 @@ from study.problems import draw
 from study.references import norm, reference
 from study.trial import attempt
 
+import pdle
+
 SMALL = [f"{kind}{number}" for kind in "LS" for number in range(96) if number % 8 in (0, 3)]
 PROJECTED = ["L5", "L6", "L10", "L12", "L17", "L22", "L28", "L29", "L33", "L36"]
 
@@ -76,6 +78,17 @@ def test_rounding_errors_near_tol_are_not_overlooked(name, tol):
 def test_a_large_problem_is_not_refused(name):
     trial = attempt(draw(name))
     assert not (trial.refusal or trial.is_miss or trial.is_underestimated), trial
+
+
+@pytest.mark.slow
+def test_a_second_projection_that_fails_leaves_the_first_result(monkeypatch):
+    def fail(*_, **__):
+        raise pdle.ConvergenceError("an iterative solve has failed")
+
+    monkeypatch.setattr("pdle.methods.repetition.DifferentialProjection", fail)
+    problem = draw("L567")
+    trial = attempt(replace(problem, tol=problem.tol / 2))
+    assert "rounding errors" in trial.refusal and max(trial.errors) < problem.tol
 
 
 @pytest.mark.slow(but=["D0", "D1", "Q22"])

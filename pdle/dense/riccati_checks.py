@@ -121,10 +121,10 @@ class Checks:
         """Return the rounding errors, from solutions for data whose last digits are `perturbed`."""
         steady = self.own.flow.steady
 
-        def deviation(shake: Jitter) -> Vector:
-            twin = perturbed(shake)
-            twin = replace(twin, steady=None if steady is None else newton_step(twin, steady))
-            return self.distances(twin)
+        def deviation(perturb: Jitter) -> Vector:
+            other = perturbed(perturb)
+            other = replace(other, steady=None if steady is None else newton_step(other, steady))
+            return self.distances(other)
 
         errors = rounding_error(deviation, tol, len(self.own.flow.A))
         errors[~self.is_finite] = np.inf

@@ -140,8 +140,8 @@ def _refined(flow: RiccatiFlow, Y: Matrix) -> Matrix | None:
 
 def _is_simple(flow: RiccatiFlow, Y: Matrix, loop: SchurOperator) -> bool:
     """Tell whether Y is a simple root even when the last digits of the data change."""
-    for shake in map(jitter, (1, 2)):
-        other = replace(flow, A=shake(flow.A), B=shake(flow.B), C=shake(flow.C))
+    for perturb in map(jitter, (1, 2)):
+        other = replace(flow, A=perturb(flow.A), B=perturb(flow.B), C=perturb(flow.C))
         change = loop.inverse(other.slope(Y), 0)
         second = loop.inverse(flow.gain(change) @ (flow.C @ change), 0)
         curvature = ratio(frobenius(second), frobenius(change))

@@ -58,8 +58,8 @@ def jump_error(
             units = lengths(before[side] * np.sqrt(np.abs(X0.core.diagonal())), 1)
             noise = pencil.consistent(units[:, None] * pencil.layout.random(TRIALS, seed=11))
             noises.append(frobenius(pencil.layout.norms(noise)) / np.sqrt(TRIALS))
-    blur = EPS * noises[0] * noises[-1] if noises else 0.0
-    return float(2 * SAFETY * (max(errors) + blur) / size)
+    rounding = EPS * noises[0] * noises[-1] if noises else 0.0
+    return float(2 * SAFETY * (max(errors) + rounding) / size)
 
 
 def lift_error(pencil: Pencil, B: Matrix) -> float:

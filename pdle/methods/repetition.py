@@ -6,6 +6,7 @@ rounding errors of its own. So its distance shows those of the first, as for a d
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from itertools import count
@@ -16,6 +17,7 @@ from pdle.dense.accuracy import Accuracy
 from pdle.dense.arrays import EPS, Matrix, Vector, estimate_norm, gram_root, ratio
 from pdle.dense.rounding import Jitter, rounding_error
 from pdle.equations.trajectory import Trajectory
+from pdle.errors import ConvergenceError
 from pdle.krylov.differential import DifferentialProjection
 from pdle.krylov.projection import Variant
 from pdle.methods.task import Task
@@ -41,7 +43,8 @@ def repeated(task: Task, path: Trajectory, common: float) -> Trajectory:
 
     def deviation(perturb: Jitter) -> Vector:
         variant = Variant(perturb, 1 + next(trials) / 8)
-        with task.tracker.unsaved():
+        errors = np.full(len(known.errors), np.inf)
+        with task.tracker.unsaved(), suppress(ConvergenceError):  # the first result must survive
             projection = DifferentialProjection(equation, task.pencils, task.times, variant=variant)
             projection.seed()
             errors = _distances(path, projection.solve(tol), known)
@@ -51,7 +54,10 @@ def repeated(task: Task, path: Trajectory, common: float) -> Trajectory:
 
     found = rounding_error(deviation, tol, max(equation.shape))[: len(known.errors)]
     between = replace(known, errors=np.minimum(known.errors, common + found))
-    return replace(path, errors=np.minimum(path.errors, at_times(between)), between=between)
+    errors = np.minimum(path.errors, at_times(between))
+    # Both may have missed a mode that is fed at the level of rounding, so this certifies nothing.
+    lowered = replace(path, errors=errors, between=between, certified=False)
+    return lowered if errors.max() <= tol else path
 
 
 def _at_times(path: Trajectory) -> Callable[[Accuracy], Vector]:

@@ -302,17 +302,19 @@ class RiccatiProjection(Projection):
             pencil, checks = self._small_solution
             flow, mix, m = checks.own.flow, _mix(pencil), basis.locked
 
-            def twin(shake: Jitter) -> RiccatiFlow:
-                change = perturbed(basis.H, basis, shake) - basis.H
+            def perturbed_flow(perturb: Jitter) -> RiccatiFlow:
+                change = perturbed(basis.H, basis, perturb) - basis.H
                 if basis.inner.is_mass or basis.inner.is_diagonal:
                     change[:m, m:] -= basis.H[:m, m:]  # all that feeds a locked mode is rounding
-                B, Z, C = np.hsplit(adjoint(mix) @ (shake(sums) - sums), [p, weighted.shape[1]])
-                A = shake(flow.A) + adjoint(mix) @ change @ mix
+                B, Z, C = np.hsplit(adjoint(mix) @ (perturb(sums) - sums), [p, weighted.shape[1]])
+                A = perturb(flow.A) + adjoint(mix) @ change @ mix
                 return replace(flow, A=A, B=flow.B + B, Z=flow.Z + Z, C=flow.C + adjoint(C))
 
             # Trials go on until they are within a sixteenth of this, or a half where they are dear.
             spare = max(tol - self._errors[checks.counts].max(), tol / 16)
-            errors = self._errors + checks.rounding(twin, spare * (8 if len(mix) > 200 else 1))
+            errors = self._errors + checks.rounding(
+                perturbed_flow, spare * (8 if len(mix) > 200 else 1)
+            )
             if drift is not None:  # V lies off the constraints by ΔV, and X by ΔV Y Vᴴ
                 errors += 2 * SAFETY * checks.sizes(pencil.view_of(drift))
             between = errors[checks.counts] / (1 - errors[checks.counts].clip(max=0.5))

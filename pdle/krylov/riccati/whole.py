@@ -32,9 +32,9 @@ def solve_whole(equation: Riccati, pencil: Pencil, times: Vector, tol: float) ->
         M, offset = map(layout.gather, (pencil.apply_M(layout.identity()), equation._gain_offset))
         gain = GainView(M, adjoint(equation.weight.L), offset)
 
-    def in_units(units: Vector, shake: Jitter | None = None) -> RiccatiFlow:
-        G, H, Y = (B, C, Z) if shake is None else map(shake, (B, C, Z))
-        F, b = (side if shake is None else side.perturbed(shake)).standard(G)
+    def in_units(units: Vector, perturb: Jitter | None = None) -> RiccatiFlow:
+        G, H, Y = (B, C, Z) if perturb is None else map(perturb, (B, C, Z))
+        F, b = (side if perturb is None else side.perturbed(perturb)).standard(G)
         u, F = units[:, None], F.astype(equation.dtype)
         return RiccatiFlow(F / u * units, b / u, S, adjoint(H * u), J, Y / u, Z_signs)
 
@@ -44,7 +44,7 @@ def solve_whole(equation: Riccati, pencil: Pencil, times: Vector, tol: float) ->
         flow = with_steady_state(flow) if times[-1] == np.inf else flow
         view, seen = np.diag(units), gain and gain._replace(left=gain.left * units)
         checks = Checks(Viewed(flow, view, seen, [view[rows] for rows in blocks]), times, floor)
-        errors = checks.rounding(lambda shake: in_units(units, shake), tol)
+        errors = checks.rounding(lambda perturb: in_units(units, perturb), tol)
         return units, replace(flow), *checks.accuracy(errors), checks.cause(equation.t0)
 
     with pencil.tracker.phase("small problem"), np.errstate(all="ignore"):
