@@ -100,9 +100,8 @@ class Level(NamedTuple):
             # Only the product counts: one side may grow past overflow while the other decays.
             balance = 2.0 ** round((math.log2(right.size) - math.log2(left.size)) / 2)
             left, right, h = left.scaled(balance), right.scaled(1 / balance), math.nan
-        return Level(
-            left, right, self.advance(self.forced) if self.forced.any() else self.forced, h
-        )
+        forced = self.advance(self.forced) if self.forced.any() else self.forced
+        return Level(left, right, forced, h)
 
     @property
     def is_last(self) -> bool:
@@ -129,10 +128,6 @@ class Doubling:
     def at(self, t: float) -> Matrix:
         """Return Y(t), which is not finite if it overflows or if t = ∞ has no steady state."""
         return self._from(self.D, t)
-
-    def forced(self, t: float) -> Matrix:
-        """Return the part of Y(t) that is owed to C."""
-        return self._from(None, t)
 
     def exponential(self, side: int, h: float) -> Exponential | None:
         """Return e^{hA}, or on side 1 e^{hBᴴ}, for a power of two h, if doubling forms it."""

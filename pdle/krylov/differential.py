@@ -57,9 +57,8 @@ class DifferentialProjection(Projection):
             space.growth = with_decay(space.pencil, space.growth, space.basis.fastest)
         self.times, self._most, self._estimator = times, most, Estimator(self, times, early)
         self._is_near, self._enough, self._of_small = False, 0.0, np.zeros(0)
-        self._tightening = (
-            1.0  # by how much the intervals must beat tol, where X is small at a time
-        )
+        # By how much the intervals must beat tol, where X is small at a time.
+        self._tightening = 1.0
         self._may_lock, self._is_complete, self._errors = True, False, np.zeros(0)
 
     @property

@@ -7,15 +7,7 @@ measured: by the solves (σ − F)⁻¹ R that show how much of it outlasts the 
 
 import numpy as np
 
-from pdle.dense.arrays import (
-    EPS,
-    Matrix,
-    Vector,
-    adjoint,
-    estimate_norm,
-    frobenius,
-    largest,
-)
+from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, estimate_norm, frobenius, largest
 from pdle.dense.arrays import lengths as column_lengths
 from pdle.dense.doubling import Doubling, remembered
 from pdle.dense.rounding import Jitter, jitter, rounding_error
@@ -115,14 +107,12 @@ def of_small_equation(
     exponents = cells.growth * checks.clip(max=1e300)
     summands = [frobenius(cells.core(t) * sizes) for t in checks] * (8 + 2 * exponents)
     errors = EPS * _by_interval(cells, summands)
-    if any(basis.locked for basis in bases):
-        return errors + rounding_error(deviation, tol, max(sizes.shape))
-    if not isinstance(equation.flow, Doubling):
-        return errors
-    if (
-        most := SAFETY * _sensitivity(cells, equation.flow, perturbed_flow(jitter(1)))
-    ).max() <= tol / 16:
-        return errors + most
+    if not any(basis.locked for basis in bases):
+        if not isinstance(equation.flow, Doubling):
+            return errors
+        most = SAFETY * _sensitivity(cells, equation.flow, perturbed_flow(jitter(1)))
+        if most.max() <= tol / 16:
+            return errors + most
     return errors + rounding_error(deviation, tol, max(sizes.shape))
 
 

@@ -33,9 +33,9 @@ from pdle.dense.doubling import MOST_LEVELS, Exponential
 from pdle.dense.riccati import Path, whole
 from pdle.dense.riccati_checks import Checks
 from pdle.krylov.cells import ROUGH, table
+from pdle.krylov.rounding import FILTER_WIDTH, SAFETY
 
-# Six probes show less than a third of a norm once in two hundred times.
-PROBES, MARGIN = 6, 3.0
+PROBES, MARGIN = FILTER_WIDTH, SAFETY
 
 NEAR = 1e6
 """Up to this many times `tol`, an error is worth the lags of its own time."""
