@@ -1,1 +1,1 @@
-"""Krylov spaces, projection on them, and the algebraic equations."""
+"""The algebraic equations, by projection or by ADI."""

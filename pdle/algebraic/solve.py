@@ -12,6 +12,7 @@ from pdle.equations.renumbering import Renumbering
 from pdle.equations.riccati import Riccati
 from pdle.equations.settings import checked_equation, checked_hooks, checked_tolerance, named_method
 from pdle.errors import ConvergenceError, InputError
+from pdle.krylov.loop import Obstacle
 from pdle.parallel.collective import require_same, together
 from pdle.parallel.lowrank import LowRank
 from pdle.parallel.startup import one_thread
@@ -76,9 +77,7 @@ def solve_algebraic(
         and (residual <= 1e-3 or is_backward_stable(equation, found))
     ):
         return X
-    cause = (
-        "rounding errors allow no less" if residual <= floor else "the space could grow no further"
-    )
+    cause = Obstacle.ROUNDING.value if residual <= floor else "the space could grow no further"
     raise ConvergenceError(
         f"{settings.name} reached a residual of {residual:.1e}, not {target:.1e}, for {cause}; "
         "raise tol, or take the error's .solution",

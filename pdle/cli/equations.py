@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pdle.equations.equation import Equation
+from pdle.equations.model import Model
 from pdle.equations.sylvester import Sylvester
 from pdle.errors import InputError
 from pdle.files.load import assemble_model, load_matrix, naming_origin
@@ -31,6 +32,13 @@ def model_name(options: Namespace) -> str:
     return options.model or options.A or options.K
 
 
+def require_matrices(model: Model, roles: str, user: str) -> None:
+    """Refuse a model that lacks a matrix which the `user` needs."""
+    for role in roles:
+        if getattr(model, role) is None:
+            raise InputError(f"the model has no {role}, which {user} needs; add --{role} FILE")
+
+
 def initial_value(X0: Any, n: int, origin: dict[str, str]) -> Any:
     """Return X0, or Z Zᴴ for a Z of n rows that is not square, which `origin` then says."""
     if X0 is None or X0.shape[:1] != (n,) or X0.shape[1:] == (n,):
@@ -47,8 +55,7 @@ def lyapunov_problem(options: Namespace) -> Problem:
     origin = {role: place for role, place in model.origin.items() if role[0] in used}
     if origin and model.M is None:
         origin["M"] = "the identity"
-    if getattr(model, needed) is None:
-        raise InputError(f"the model has no {needed}, which {kind} needs; add --{needed} FILE")
+    require_matrices(model, needed, kind)
     X0: Any = None
     if options.x0 is not None:
         X0, origin["X0"] = load_matrix(options.x0, "X0")

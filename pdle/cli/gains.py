@@ -10,7 +10,7 @@ import numpy as np
 
 from pdle.cli.console import Console
 from pdle.cli.destinations import PICTURES, destinations
-from pdle.cli.equations import initial_value, model_name, model_parts
+from pdle.cli.equations import initial_value, model_name, model_parts, require_matrices
 from pdle.cli.table import aligned, json_number
 from pdle.cli.times import parse_horizon, parse_times
 from pdle.control import kalman as filters
@@ -107,9 +107,7 @@ class _Job:
             for flag, file in files.items():
                 role = "X0" if flag == "x0" else flag
                 self.weights[flag], self.origin[role] = load_matrix(file, role)
-        for role in "BC":
-            if getattr(self.model, role) is None:
-                raise InputError(f"the model has no {role}, which a gain needs; add --{role} FILE")
+        require_matrices(self.model, "BC", "a gain")
         self._shortfall: ConvergenceError | None = None
 
     def solve(self, design: Callable[..., Any], times: Any, **weights: Any) -> Any:

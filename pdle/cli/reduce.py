@@ -11,7 +11,7 @@ import numpy as np
 
 from pdle.cli.console import Console
 from pdle.cli.destinations import PICTURES, destinations
-from pdle.cli.equations import model_name, model_parts
+from pdle.cli.equations import model_name, model_parts, require_matrices
 from pdle.cli.table import aligned, json_number
 from pdle.cli.times import parse_horizon
 from pdle.control.arguments import Window
@@ -47,10 +47,6 @@ class _Outcome:
         how = "LQG balanced" if self.kind == "lqg" else f"balanced over {span}"
         return f"{self.name}, {how}: n = {self.model.n}, order {self.reduced.order}"
 
-    @property
-    def warning(self) -> str | None:
-        return self.reduced._shortfall
-
 
 def reduce(options: Namespace, console: Console) -> None:
     """Reduce a model, and save, print and draw the result."""
@@ -65,9 +61,7 @@ def reduce(options: Namespace, console: Console) -> None:
     paths = destinations(flags, input_paths(options.model, *parts.values()), console.comm)
     with console.working("reading the matrices"):
         model = assemble_model(options.model, parts)
-    for role in "BC":
-        if getattr(model, role) is None:
-            raise InputError(f"the model has no {role}, which reduce needs; add --{role} FILE")
+    require_matrices(model, "BC", "reduce")
     console.name_inputs(model.origin)
 
     outcome = _truncate(model, window, tol, options, console)
@@ -122,8 +116,8 @@ def _as_table(outcome: _Outcome) -> str:
     ]
     if reduced.error_bound is not None:
         notes.append(f"the frequency response errs by at most {reduced.error_bound:.2e}")
-    if outcome.warning:
-        notes.append(f"warning: {outcome.warning}")
+    if reduced._shortfall:
+        notes.append(f"warning: {reduced._shortfall}")
     return "\n".join([plain(outcome.title), "", *aligned(cells), "", *notes])
 
 

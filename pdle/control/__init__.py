@@ -1,1 +1,1 @@
-"""What the Gramians are for: model reduction and steering."""
+"""What is done with a model: responses, reduction, steering, regulators and filters."""

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from pdle.dense.arguments import as_real, is_whole
 from pdle.dense.arrays import Vector
 from pdle.equations.model import Model
-from pdle.equations.settings import MOST_TIMES, checked_hooks, checked_tolerance
+from pdle.equations.settings import MOST_TIMES, checked_hooks, checked_tolerance, real_vector
 from pdle.errors import InputError
 from pdle.parallel.block import Wide
 from pdle.parallel.collective import require_same, together
@@ -40,16 +40,11 @@ def checked_points(
     with together(comm):
         tol = checked_tolerance(tol)
         checked_hooks(monitor, "pdle_")
-        try:
-            values = np.array(list(points) if hasattr(points, "__next__") else points, ndmin=1)
-        except (TypeError, ValueError):
-            values = np.array([None])
-        is_flat = values.ndim == 1 and 0 < values.size <= MOST_TIMES
-        if not is_flat or values.dtype.kind not in "iuf" or np.isnan(values).any():
+        values = real_vector(points)
+        if not 0 < values.size <= MOST_TIMES or np.isnan(values).any():
             raise InputError(
                 f"{name} must be one real number, or a flat list of 1 to {MOST_TIMES} without NaN"
             )
-    values = values.astype(float)
     require_same(comm, f"{name} or tol", (values.tobytes(), tol))
     return *np.unique(values, return_inverse=True), tol
 

@@ -35,7 +35,7 @@ from pdle.parallel.layout import Layout
 from pdle.parallel.lowrank import LowRank
 from pdle.parallel.rectangular import Rectangular
 from pdle.parallel.startup import one_thread
-from pdle.parallel.unformed import Unformed, require_low_rank
+from pdle.parallel.unformed import Unformed
 from pdle.pencils.pencil import Pencil
 from pdle.runtime.tracker import Monitor
 
@@ -62,12 +62,7 @@ def output_covariance(
     its own 2-norm, or where next to nothing has reached the outputs errs by at most
     1e-12 (‖Q‖ tr W(t) + ‖M X0 Mᴴ‖ max(‖y(0)‖, ‖y(t)‖)²), for the observability Gramian W = ∫ y yᴴ.
     """
-    model = checked_model(model, "output_covariance", outputs=False, inputs=False)
-    if model.C is None:
-        raise InputError(
-            "output_covariance needs the model's C, and this model has none; give it C"
-        )
-    require_low_rank(model.C.H, "C")
+    model = checked_model(model, "output_covariance", outputs=True, inputs=False)
     inputs.home(model.comm, Q=Q, X0=X0)
     times, order, tol = checked_points(model.comm, times, "times", tol, monitor)
     if times[0] < 0:

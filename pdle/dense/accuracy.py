@@ -37,10 +37,10 @@ class Accuracy:
         return max(error, float(ratio(error * self.scales[near].min(), scale))) if error else 0.0
 
 
-def check_times(times: Vector, fastest: float, spacing: int = 4) -> Vector:
+def check_times(times: Vector, fastest: float) -> Vector:
     """Return where to check a solution that is wanted at the ascending `times`, and between.
 
-    These are the ends, infinity if it is wanted, and the powers of `spacing` from the time scale
+    These are the ends, infinity if it is wanted, and the powers of 4 from the time scale
     `fastest` on, which doubling reaches for free.
     """
     finite = times[np.isfinite(times)]
@@ -48,8 +48,8 @@ def check_times(times: Vector, fastest: float, spacing: int = 4) -> Vector:
     if not positive.size:
         return times
     first, last = positive[0], positive[-1]
-    low = math.floor(math.log(min(first, fastest), spacing))
-    powers = float(spacing) ** np.arange(low, math.ceil(math.log(last, spacing)))
+    low = math.floor(math.log(min(first, fastest), 4))
+    powers = 4.0 ** np.arange(low, math.ceil(math.log(last, 4)))
     return np.unique([*powers[powers < last], times[0], first, last, times[-1]])
 
 

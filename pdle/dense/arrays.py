@@ -25,6 +25,19 @@ def hermitian_part(X: Matrix) -> Matrix:
     return (X + adjoint(X)) / 2
 
 
+def as_columns(X: Matrix) -> Matrix:
+    """Return a vector as a matrix of one column, and a matrix as it is."""
+    return X[:, None] if X.ndim == 1 else X
+
+
+def solved(K: Matrix, B: Matrix) -> Matrix:
+    """Return K⁻¹ B, which is not finite if K is singular."""
+    try:
+        return np.linalg.solve(K, B)
+    except np.linalg.LinAlgError:
+        return np.full(B.shape, np.nan, np.result_type(K, B))
+
+
 def is_diagonal(X: Matrix) -> bool:
     """Tell whether X is square, with nothing off its diagonal."""
     return X.shape[0] == X.shape[1] and np.count_nonzero(X) == np.count_nonzero(X.diagonal())

@@ -23,6 +23,7 @@ from pdle.dense.arrays import (
     largest,
     norm_bound,
 )
+from pdle.dense.series import sylvester
 
 MOST_LEVELS = 200
 """A mode that has not decayed after 2²⁰⁰ of the fastest time scale is taken not to decay."""
@@ -196,8 +197,7 @@ class Doubling:
 
     def _operator(self, Y: Matrix, h: float) -> Matrix:
         """Return h (A Y + Y B)."""
-        AY = (h * self.A) @ Y
-        return AY + (adjoint(AY) if self.B is None else Y @ (h * self.B))
+        return sylvester(h * self.A, None if self.B is None else h * self.B, Y)
 
 
 def remembered(flow: Doubling, start: Matrix | None) -> Callable[[float], Matrix]:

@@ -37,10 +37,16 @@ class Triangular(NamedTuple):
     @classmethod
     def of(cls, A: Matrix) -> "Triangular":
         """Balance A, so that the units of its unknowns cost no digits, and take its Schur form."""
-        with np.errstate(invalid="ignore"):  # SciPy casts the units to integers, for a permutation
-            balanced, (units, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
-        T, Q = triangular_schur(*scipy.linalg.schur(balanced))
+        F, units = balanced(A)
+        T, Q = triangular_schur(*scipy.linalg.schur(F))
         return cls(units, Q, T)
+
+
+def balanced(A: Matrix) -> tuple[Matrix, Vector]:
+    """Return U⁻¹ A U, whose rows weigh about what its columns do, and the diagonal of U."""
+    with np.errstate(invalid="ignore"):  # SciPy casts the units to integers, for a permutation
+        F, (units, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
+    return F, units
 
 
 def triangular_schur(T: Matrix, Q: Matrix) -> tuple[Matrix, Matrix]:

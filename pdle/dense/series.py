@@ -6,9 +6,15 @@ from functools import cache
 
 import numpy as np
 
-from pdle.dense.arrays import EPS, Matrix, Vector
+from pdle.dense.arrays import EPS, Matrix, Vector, adjoint
 
 Linear = Callable[[Matrix], Matrix]
+
+
+def sylvester(A: Matrix, B: Matrix | None, X: Matrix) -> Matrix:
+    """Return A X + X B, where B = None is Aᴴ, for a Hermitian X."""
+    AX = A @ X
+    return AX + (adjoint(AX) if B is None else X @ B)
 
 
 def terms_of_exp(F: Linear, Z: Matrix, h: float, count: int) -> Iterator[Matrix]:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pdle.dense.arrays import as_columns
 from pdle.equations.coefficients import Coefficients, Varying
 from pdle.equations.equation import Equation
 from pdle.equations.terms import Named, hermitian_term
@@ -61,8 +62,7 @@ def read_source(given: Coefficients, has_B: bool, has_Q: bool, rows: Named) -> V
 def _factor(B: Any, rows: Named) -> Basis:
     block = inputs.columns(B, "B", rows[1].comm, rows)
     require_low_rank(block, "B")
-    local = block.local
-    return Basis(local[:, None] if local.ndim == 1 else local, rows[1])
+    return Basis(as_columns(block.local), rows[1])
 
 
 def _square(B: Basis) -> LowRank:

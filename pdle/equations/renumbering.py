@@ -43,8 +43,7 @@ class Renumbering:
         X: Any = result
         if self._partitions and isinstance(X, Solution):
             left, right = _both(self.reverse, X._trajectory)
-            path = replace(X._trajectory, left=left, right=right)
-            X = Solution(path, X.times, X.t0, X.tol, X._initial_norm, X.report)
+            X = X._with(replace(X._trajectory, left=left, right=right))
         elif self._partitions and isinstance(X, LowRank):
             X = _term(self.reverse, X)
         return X

@@ -27,13 +27,19 @@ def checked_equation(equation: Any) -> Equation:
     return equation
 
 
+def real_vector(given: Any) -> Vector:
+    """Return a real number, or a flat list of them, as a new vector, and all else as no entries."""
+    try:
+        values = np.array(list(given) if hasattr(given, "__next__") else given, ndmin=1)
+    except (TypeError, ValueError):
+        return np.zeros(0)
+    return values.astype(float) if values.dtype.kind in "iuf" and values.ndim == 1 else np.zeros(0)
+
+
 def checked_times(times: Any, t0: float) -> Vector:
     """Return the times as a new vector."""
-    try:
-        values = np.array(list(times) if hasattr(times, "__next__") else times, ndmin=1)
-    except (TypeError, ValueError):
-        values = np.array([None])
-    if values.dtype.kind not in "iuf" or values.ndim != 1 or not values.size:
+    values = real_vector(times)
+    if not values.size:
         raise InputError(
             "times must be one real number or a flat, non-empty list of them, "
             "such as [1, 10, math.inf]"
@@ -43,7 +49,6 @@ def checked_times(times: Any, t0: float) -> Vector:
             f"{values.size} times are more than {MOST_TIMES}; ask for fewer, for the default "
             "method's solution can be evaluated between them"
         )
-    values = values.astype(float)
     if np.isnan(values).any():
         raise InputError(
             "times holds NaN; every time must be a number, or inf for the steady state"

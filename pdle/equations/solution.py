@@ -89,6 +89,10 @@ class Solution:
         parts = self._trajectory, self.times, self.t0, self.tol, self._initial_norm, self.report
         archive.write(path, archive.Contents(*parts), self.error_estimates)
 
+    def _with(self, trajectory: Trajectory) -> "Solution":
+        """Return the solution of the same call that has another trajectory."""
+        return Solution(trajectory, self.times, self.t0, self.tol, self._initial_norm, self.report)
+
     @property
     def _shortfall(self) -> str | None:
         """What to say of a result whose estimates are not all within `tol`."""

@@ -14,6 +14,7 @@ LETTERS = {letter: letter for letter in "ABCDEKM"} | {
     "CV": "Cv",
 }
 SINGLY = "name the matrices one by one, as in --{role} {example}"
+_MOST_LISTED = 12
 
 
 def names_by_role(variables: dict[str, Variable]) -> dict[str, list[str]]:
@@ -58,10 +59,12 @@ def first_order(by_role: dict[str, list[str]]) -> dict[str, list[str]]:
     return {role: names for role, names in roles.items() if names}
 
 
-def listed(names: Iterable[object], limit: int = 12) -> str:
+def listed(names: Iterable[object]) -> str:
     """Return the first names, with commas between."""
     names = list(names)
-    return ", ".join(f"{name!s:.200}" for name in names[:limit]) + ", …" * (len(names) > limit)
+    return ", ".join(f"{name!s:.200}" for name in names[:_MOST_LISTED]) + ", …" * (
+        len(names) > _MOST_LISTED
+    )
 
 
 def contents(names: Collection[str]) -> str:

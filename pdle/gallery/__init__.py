@@ -70,7 +70,7 @@ def build(text: str, comm: Any = None) -> Model:
         return flow.build(points, comm)
     parts, layout = axes(text), Layout.even(comm, points**dimension)
     masses = [axis.M for axis in parts]
-    where = np.unravel_index(np.arange(layout.mine.start, layout.mine.stop), (points,) * dimension)
+    where = np.unravel_index(layout.numbers, (points,) * dimension)
     B = np.prod([axis.B[index] for axis, index in zip(parts, where, strict=True)], axis=0)
     C = np.prod([axis.C[index] for axis, index in zip(parts, where, strict=True)], axis=0)
     terms = [[*masses[:i], axis.A, *masses[i + 1 :]] for i, axis in enumerate(parts)]

@@ -32,7 +32,7 @@ MODES_PAY = 100
 
 @dataclass(frozen=True, kw_only=True)
 class Dense(Method):
-    """Scaling and doubling on the whole matrices. It needs neither eigenvectors nor stability."""
+    """The whole matrices: by eigenvectors where those keep `tol`, and else by doubling."""
 
     name: ClassVar[str] = "dense"
     takes_constraints: ClassVar[bool] = True

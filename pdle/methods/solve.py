@@ -75,7 +75,7 @@ def solve(
         every = checked_interval(checkpoint_every)
         checked_hooks(monitor, options_prefix)
     require_same(equation.comm, "the times, method or tol", (times.tobytes(), settings, tol))
-    if equation.varies and times.max() == np.inf:
+    if times.max() == np.inf:
         equation.require_constant("an infinite time")
     durations = np.unique(times - equation.t0)
     whole = isinstance(settings or Dense(), Dense) and max(equation.shape) <= DENSE_IS_FASTER
@@ -164,7 +164,7 @@ def _candidates(settings: Method | None, task: Task) -> list[tuple[str, Solver]]
         return [(name, _constant)]
     if isinstance(equation, Riccati):
         return [riccati.candidate(settings, equation)]
-    if equation.blocks and equation.is_lyapunov and name == Galerkin.name and not equation.varies:
+    if equation.blocks and name == Galerkin.name:
         return [(name, partial(solve_in_stretches, (settings or Galerkin())._solve))]
     if settings is None:
         return varying_candidates(task) if equation.varies else constant_candidates(task, task.tol)
@@ -199,21 +199,19 @@ def _constant(task: Task) -> Trajectory:
 def _solution(name: str, trajectory: Trajectory, task: Task, times: Vector) -> Solution:
     equation, tracker = task.equation, task.tracker
     dimension = max(trajectory.left.shape[1], trajectory.right.shape[1])
-    counts = tracker.factorizations, tracker.solves, tracker.steps
+    counts = tracker.factorizations, tracker.solves, tracker.steps, trajectory.certified
     report = Report(name, dimension, tracker.seconds(), dict(tracker.phases), *counts)
-    report = replace(report, certified=trajectory.certified)
     report = tracker.comm.bcast(report)
     return Solution(trajectory, times, equation.t0, task.tol, equation.start.norm(), report)
 
 
 def _after_jump(solution: Solution, slip: float) -> Solution:
     """Return a solution whose estimates count the relative error of making X0 consistent."""
-    path, norm = solution._trajectory, solution._initial_norm
+    path = solution._trajectory
     between = path.between and replace(path.between, errors=path.between.errors + slip)
     blurred = "rounding errors blur what is left of X0 after its jump to the constraints"
     cause = blurred if slip > path.errors.max() else path.cause
-    path = replace(path, errors=path.errors + slip, between=between, cause=cause)
-    return Solution(path, solution.times, solution.t0, solution.tol, norm, solution.report)
+    return solution._with(replace(path, errors=path.errors + slip, between=between, cause=cause))
 
 
 def _shortfall(solution: Solution, varies: bool) -> ConvergenceError:

@@ -238,5 +238,5 @@ def _root_if_accurate(gram: Matrix) -> Matrix | None:
     lengths = np.sqrt(gram.diagonal().real)
     if not lengths.size or not lengths.all():
         return None
-    values = np.linalg.eigvalsh(gram / lengths / adjoint(lengths[None]))
+    values = np.linalg.eigvalsh(gram / lengths / lengths[:, None])
     return gram_root(gram) if values[0] > 1e-3 * values[-1] else None

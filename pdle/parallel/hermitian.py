@@ -43,8 +43,7 @@ def _eigh(R: Matrix, core: Matrix) -> tuple[Vector, Matrix]:
         small = R @ core @ adjoint(R)
     if not np.isfinite(small).all():
         raise InputError("X overflows double precision; scale its factors or its core down")
-    values, U = np.linalg.eigh(small)
-    return values, U
+    return np.linalg.eigh(small)
 
 
 def _graded_roots(X: Matrix) -> tuple[Matrix, Matrix] | None:

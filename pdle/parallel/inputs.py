@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
-from pdle.dense.arrays import Matrix
+from pdle.dense.arrays import Matrix, as_columns
 from pdle.errors import FULL_RANK, InputError
 from pdle.parallel.block import Block, Wide
 from pdle.parallel.collective import require_same, together
@@ -136,7 +136,7 @@ def adjoint_columns(value: Any, name: str, like: tuple[str, Layout]) -> Block:
         return columns(value.H, f"{name}ᴴ", layout.comm, like)
     if _is_long(value):
         rows = columns(value, name, layout.comm, like).local.conj()
-        return Block(rows[:, None] if rows.ndim == 1 else rows, layout)
+        return Block(as_columns(rows), layout)
     if is_distributed(value):
         wide = Rectangular(*_distributed(value, name, layout.comm))
         if wide.shape[1] != layout.n:

@@ -14,6 +14,7 @@ from pdle.dense.arrays import (
     Matrix,
     Vector,
     adjoint,
+    as_columns,
     frobenius,
     hermitian_part,
     is_diagonal,
@@ -236,7 +237,9 @@ class LowRank:
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Matrix:
         # SciPy has no protocol by which `sparse @ X` could reach `__rmatmul__`: it converts X
         # first, and defers only if that has no axes. Were its method renamed, it would use `dense`.
-        if sys._getframe(1).f_code.co_name == "_matmul_dispatch":
+        caller = sys._getframe(1)
+        is_scipy = caller.f_globals.get("__name__", "").startswith("scipy.sparse.")
+        if is_scipy and caller.f_code.co_name == "_matmul_dispatch":
             return np.array(None)
         return np.asarray(self.dense(), dtype)
 
@@ -331,7 +334,7 @@ def _basis(value: Any, name: str, comm: Any) -> Basis:
         return value
     block = inputs.columns(value, name, comm, None)
     require_low_rank(block, f"the {name} factor")
-    return Basis(block.local[:, None] if block.local.ndim == 1 else block.local, block.layout)
+    return Basis(as_columns(block.local), block.layout)
 
 
 def _joined(first: Basis, second: Basis) -> Basis:

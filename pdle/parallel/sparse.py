@@ -41,8 +41,7 @@ class Sparse:
     @classmethod
     def diagonal(cls, entries: Vector, layout: Layout) -> "Sparse":
         """Return the diagonal matrix with these local entries."""
-        columns = np.arange(layout.mine.start, layout.mine.stop)
-        arrays = (entries, columns, np.arange(layout.count + 1))
+        arrays = (entries, layout.numbers, np.arange(layout.count + 1))
         return cls(sp.csr_array(arrays, shape=(layout.count, layout.n)), layout)
 
     @classmethod

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pdle.dense.arguments import checked_array
-from pdle.dense.arrays import EPS, Matrix, Vector, adjoint
+from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, as_columns
 from pdle.errors import InputError
 from pdle.parallel.block import Block
 from pdle.parallel.compensated import rounded_sum
@@ -162,7 +162,7 @@ def factors(U: Block, weights: Any, V: Block, name: str) -> tuple[Matrix, Matrix
     """Return the local rows of U diag(weights) and V, if they fit. Not collective."""
     if isinstance(U, Unformed) or isinstance(V, Unformed):
         raise InputError(f"the update of {name} is not of low rank; add it to the sparse matrix")
-    left, right = (X.local[:, None] if len(X.shape) == 1 else X.local for X in (U, V))
+    left, right = as_columns(U.local), as_columns(V.local)
     if left.shape != right.shape:
         raise InputError(
             f"the U of {name} has {left.shape[1]} columns but its V has {right.shape[1]}; "

@@ -41,11 +41,11 @@ def _separator(A: Sparse) -> float:
     """
     layout = A.layout
     centres = (layout.n * np.array([0.2113, 0.3719, 0.5477, 0.6851, 0.8329])).astype(int)
-    ball = np.arange(layout.mine.start, layout.mine.stop)[:, None] == centres
+    ball = layout.numbers[:, None] == centres
     # Orderings put the few unknowns that touch very many others last, where they cause no fill.
     local = (np.diff(A.rows.indptr) < 10 * np.sqrt(layout.n))[:, None]
     sizes = []
-    weights = 2 + np.sin(np.arange(layout.mine.start, layout.mine.stop))[:, None]  # none cancel
+    weights = 2 + np.sin(layout.numbers)[:, None]  # none cancel
     for _ in range(10):
         ball = ball | (local & (A @ (ball * weights) != 0))
         sizes.append(layout.sum(ball.sum(axis=0)))

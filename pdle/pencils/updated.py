@@ -19,7 +19,7 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py.util import pkl5
 
-from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, hermitian_part, ratio
+from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, hermitian_part, ratio, solved
 from pdle.errors import ConvergenceError
 from pdle.parallel.collective import decide
 from pdle.parallel.layout import Layout
@@ -122,9 +122,7 @@ class UpdatedPencil(OrdinaryPencil):
 
     def _woodbury(self, shift: complex, Y: Matrix) -> Matrix:
         Z, capacitance = self._terms[shift]
-        return Y + Z @ decide(
-            self.layout.comm, _solved, capacitance, self.layout.inner(self.A.V, Y)
-        )
+        return Y + Z @ decide(self.layout.comm, solved, capacitance, self.layout.inner(self.A.V, Y))
 
     def _residual(self, shift: complex, W: Matrix, X: Matrix) -> Matrix:
         return W + self.A @ X - (shift if shift.imag else shift.real) * (self.M @ X)
@@ -205,10 +203,3 @@ def _bordered(A: Updated, M: Sparse) -> tuple[Sparse, Sparse]:
         Sparse(sp.vstack([rows, sp.csr_array(below)], dtype=A.dtype), layout),
         Sparse(sp.vstack([mass, sp.csr_array(below.shape)]), layout),
     )
-
-
-def _solved(S: Matrix, B: Matrix) -> Matrix:
-    try:
-        return np.linalg.solve(S, B)
-    except np.linalg.LinAlgError:
-        return np.full(B.shape, np.nan, np.result_type(S, B))

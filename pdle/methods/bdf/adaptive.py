@@ -103,7 +103,7 @@ def _transient_growth(stepper: Stepper) -> float:
         dual = pencil.adjoint()
         x = dual.apply_M(dual.solve([omega + d], [pencil.layout.random(2, seed=5)])[0])
         x /= pencil.layout.max(largest(x))
-        y = d * pencil.solve([omega + d], [pencil.apply_M(x)])[0]
+        y = d * pencil.resolvent(omega + d, x)
         worst = max(worst, largest(pencil.layout.norms(y) / pencil.layout.norms(x)) ** 2)
         pencil.release([omega + d])
     return worst

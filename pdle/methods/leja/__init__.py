@@ -1,7 +1,8 @@
 """Rational interpolation of the exponential at Leja points, for Hermitian pencils.
 
 `formula` is the method. The other files prove the interval, choose the points in it, hold the
-blocks, and bound the error as docs/leja.md derives it.
+blocks, and bound the error as docs/leja.md derives it. For f(A) b this is the generalised Leja
+point method of Güttel, "Rational Krylov approximation of matrix functions".
 """
 
 from dataclasses import dataclass

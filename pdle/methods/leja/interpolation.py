@@ -8,6 +8,7 @@ from pdle.dense.arrays import EPS, Matrix, Vector, largest
 from pdle.dense.kronecker import KroneckerModal
 from pdle.equations.trajectory import Trajectory
 from pdle.errors import ConvergenceError
+from pdle.krylov.loop import Obstacle
 from pdle.methods.leja import formula, rounding
 from pdle.methods.leja.bound import Bound, Grid, Loads, Motion, least_norms
 from pdle.methods.leja.interval import Interval, intervals
@@ -76,7 +77,7 @@ class Interpolation:
         between, errors = decide(comm, grid.accuracy, bounds, norms)
         V = [Basis(columns_of(u), b.pencil.layout) for u, b in zip(U, self.bases, strict=True)]
         tracker.progress("leja", max(basis.shape[1] for basis in V), errors.max())
-        cause = "rounding errors allow no less"
+        cause = Obstacle.ROUNDING.value
         return Trajectory(V[0], V[-1], flow, grid.asked, errors, between, True, cause)
 
     def dimension(self, tol: float) -> int:

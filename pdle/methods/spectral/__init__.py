@@ -14,13 +14,13 @@ from typing import Any, ClassVar
 import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
-from scipy.linalg import matrix_balance
 
 from pdle.dense.arrays import EPS, Matrix, Vector
 from pdle.dense.eigen import Modes, by_modes, lapack_modes
 from pdle.dense.equation import DenseEquation, DenseSide, DenseSolution, Recall
 from pdle.dense.modal import Modal
 from pdle.dense.rounding import Jitter
+from pdle.dense.schur import balanced
 from pdle.equations.trajectory import Trajectory
 from pdle.errors import InputError
 from pdle.methods.method import Method
@@ -156,10 +156,9 @@ def _balanced(side: DenseSide) -> tuple[list[Matrix], Vector]:
 
     The unknowns are in the units that balance M⁻¹A, and each row of M has the size one.
     """
-    F = side.standard(side.A[:, :0])[0]
-    balanced, (units, _) = matrix_balance(F, permute=False, separate=True)
+    F, units = balanced(side.standard(side.A[:, :0])[0])
     if side.M is None:
-        return [balanced], units
+        return [F], units
     rows = 2.0 ** np.frexp(np.abs(side.M * units).max(axis=1, keepdims=True))[1]
     return [K * units / rows for K in (side.A, side.M)], units
 

@@ -10,9 +10,9 @@ from functools import partial
 import numpy as np
 from scipy.linalg import block_diag
 
-from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, binary_unit, frobenius, largest
+from pdle.dense.arrays import EPS, Matrix, Vector, binary_unit, frobenius, largest
 from pdle.dense.rounding import jitter
-from pdle.dense.series import gauss_rule, growth, terms_of_exp
+from pdle.dense.series import gauss_rule, growth, sylvester, terms_of_exp
 from pdle.methods.task import Task
 from pdle.methods.whole import gathered
 from pdle.parallel.block import Basis, Block
@@ -44,7 +44,7 @@ class WholeSeries:
         """Return the growth of the operator's powers."""
         probe = np.random.default_rng(0).standard_normal(self._C.shape)
         probe = probe + probe.T if self._B is None else probe
-        return decide(self._comm, growth, partial(_operator, self._A, self._B), probe, largest)
+        return decide(self._comm, growth, partial(sylvester, self._A, self._B), probe, largest)
 
     def advance(self, h: float, steps: int, terms: int) -> None:
         """Take some steps of the length h."""
@@ -77,7 +77,7 @@ class WholeSeries:
         # Time is counted in a power of two near h: h X may leave double precision where X does not.
         unit = binary_unit(h)
         h /= unit
-        S = partial(_operator, unit * self._A, None if self._B is None else unit * self._B)
+        S = partial(sylvester, unit * self._A, None if self._B is None else unit * self._B)
         change = slope = h * (S(X) + unit * self._C)
         for k in range(terms, 1, -1):
             change = slope + S(change * (h / k))
@@ -241,12 +241,6 @@ class FactoredSeries:
 
 
 Series = WholeSeries | FactoredSeries
-
-
-def _operator(A: Matrix, B: Matrix | None, X: Matrix) -> Matrix:
-    """Return A X + X B, where B = None is Aᴴ, for a Hermitian X."""
-    AX = A @ X
-    return AX + (adjoint(AX) if B is None else X @ B)
 
 
 def _slope(pencil: Pencil, Z: Matrix) -> Matrix:
