@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from pdle.control.arguments import Window
 from pdle.dense.arguments import is_whole
-from pdle.dense.arrays import EPS, Matrix, Vector, frobenius
+from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, frobenius
 from pdle.equations.model import Model
 from pdle.errors import InputError
 from pdle.parallel import inputs
@@ -163,10 +163,10 @@ class ReducedModel:
         from pdle.control.comparison import compare
         from pdle.plots import page, reduction
 
-        responses, picture = (
-            compare(self._origin.model, self._small, self._origin.window, self.tol),
-            None,
-        )
+        model, window, doubt = self._origin
+        is_lqg, picture = window == (0, np.inf) and doubt is None, None
+        gain = adjoint(self.B) * self.hankel_values[: self.order] if is_lqg else None
+        responses = compare(model, self._small, window, self.tol, gain)
         with together(self._comm):
             if self._comm.rank == 0:
                 picture = reduction.figure(

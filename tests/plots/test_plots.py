@@ -68,3 +68,14 @@ def test_no_legend_covers_a_panel_or_its_labels(comm):
             box = legend.get_window_extent()
             assert not box.count_overlaps(taken) and picture.bbox.contains(box.x0, box.y0)
             taken.append(box)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("n", [1, 2, 3])
+def test_a_chain_of_integrators_is_drawn_around_its_crossover(n):
+    chain = pdle.Model(np.eye(n, k=1), np.eye(n)[-1], np.eye(n)[0])
+    picture = pdle.balanced_truncation(chain, order=n, kind="lqg").plot()
+    for curve in picture.axes[1].lines[:2]:
+        omega, gain = curve.get_data()
+        assert 1e-2 < omega[0] < 1 < omega[-1] < 1e2
+        assert gain == pytest.approx(omega**-n)
