@@ -48,6 +48,13 @@ def test_a_matrix_multiplies_a_low_rank_one_from_the_left(comm, n):
         C.T @ X
 
 
+def test_only_scipy_is_kept_from_forming_a_low_rank_matrix():
+    def _matmul_dispatch(X):
+        return np.asarray(X)
+
+    assert _matmul_dispatch(pdle.LowRank([1, 2])).tolist() == [[1, 2], [2, 4]]
+
+
 @pytest.mark.parallel
 def test_a_solution_is_measured_at_all_times_in_their_order():
     times, C = np.array([2, 0, np.inf, 0.5]), np.array([[1, 1j], [0, 2]])
@@ -92,6 +99,10 @@ def test_dir_has_the_names_that_the_manual_uses(objects):
 
 
 def test_dir_of_an_equation_and_of_a_matrix_lists_names_that_work(objects):
-    for value in (objects["equation"], objects["model"].A):
+    model = objects["model"]
+    closed = model.feedback(np.ones((2, 6)))
+    assert dir(closed.A) == dir(model.A)
+    assert (model.C.ndim, model.C.dtype) == (2, np.asarray(model.C).dtype)
+    for value in (objects["equation"], model.A, closed.A):
         assert "shape" in dir(value) and all(hasattr(value, name) for name in dir(value))
     assert not {"pencils", "sides"} & set(dir(objects["equation"]))

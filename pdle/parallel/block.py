@@ -110,10 +110,12 @@ class Block:
 class Wide:
     """A wide array, such as the output matrix C, held as the tall `Block` H of its adjoint."""
 
+    ndim = 2
+
     def __init__(self, H: Block) -> None:
         self.H = H
         self.layout = H.layout
-        self.shape = H.shape[::-1]
+        self.shape, self.dtype = H.shape[::-1], H.dtype
 
     @property
     def T(self) -> Block:

@@ -53,6 +53,10 @@ class Operator:
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self.layout.n} × {self.layout.n}, never formed>"
 
+    def __dir__(self) -> list[str]:
+        """List what `Sparse` does."""
+        return ["dtype", "shape", "whole"]
+
     def __matmul__(self, local: Matrix) -> Matrix:
         if local.ndim == 1:
             return (self @ local[:, None])[:, 0]

@@ -26,3 +26,10 @@ def test_a_large_pencil_is_refused_with_the_memory_that_it_would_need(monkeypatc
     monkeypatch.setattr("pdle.parallel.memory.memory_per_rank", lambda comm: 10**8)
     with pytest.raises(pdle.InputError, match=r"GB.*galerkin"):
         pdle.solve(pdle.load_model("heat2d:150").controllability(), 1.0, "spectral")
+
+
+@pytest.mark.filterwarnings("error")
+def test_units_beyond_the_range_of_integers_are_balanced_without_a_warning():
+    equation = pdle.Lyapunov([[-1, 1e-30, 0], [1e30, -2, 1e-30], [0, 1e30, -3]], B=[1, 0, 0])
+    with pytest.raises(pdle.InputError, match="condition number"):
+        pdle.solve(equation, 1.0, "spectral")
