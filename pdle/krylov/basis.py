@@ -116,11 +116,11 @@ class KrylovBasis:
         """Rotate V to the singular vectors of H, and project again.
 
         Where all columns mix fast and slow modes, H holds the slow rates only as small differences
-        of large entries. Afterwards they have entries of their own.
+        of large entries. Afterwards they have entries of their own. Locked columns stay apart.
         """
-        free = slice(self.locked, None)
-        singular = decide(self.layout.comm, lambda: np.linalg.svd(self.H[free, free]).Vh)
-        mix_columns(self.V[:, free], adjoint(singular))
+        for part in (slice(self.locked), slice(self.locked, None))[not self.locked :]:
+            singular = decide(self.layout.comm, lambda H: np.linalg.svd(H).Vh, self.H[part, part])
+            mix_columns(self.V[:, part], adjoint(singular))
         self._project(0)
 
     def residual(self, G: Matrix, HG: Matrix) -> Matrix:

@@ -196,7 +196,8 @@ class Projection:
         """Do rounds of solves until the `forecast` is good, and tell whether the spaces grew."""
         before = [space.basis.dimension for space in self.spaces]
         least = self.dimension // 16 if self._target else 0  # or choosing would cost the most
-        while grown := sum(space.extend(self._rtol, least, self.offer) for space in self.spaces):
+        error = self.history[-1][1] if self.history else np.inf
+        while grown := sum(s.extend(self._rtol, least, error, self.offer) for s in self.spaces):
             if not self._target:
                 break
             self._set_up(is_bound=False)

@@ -24,8 +24,8 @@ DEFLATION = 1e-11
 # that adds less to the others would enter the basis as amplified rounding error.
 DROP_TOLERANCE = 1e-2
 
-# Once a sketch of R's rounding errors is this share of ‖F‖, each solve is corrected for them. That
-# is some thirty times what the rounding of one product leaves.
+# What R's rounding errors may put into the motion, as a share of ‖F‖ in a sketch, before solves are
+# corrected for them. That is some thirty times what the rounding of one product leaves.
 AMPLIFIED = 1e-12
 
 # With 32 Gaussian probes, a sketch is below a third of a Frobenius norm with probability < 1e-9.
@@ -130,11 +130,12 @@ class Space:
         basis.guide = basis.guide if is_bound else probes
         return probes.sketch(basis)
 
-    def extend(self, rtol: float, least: int, pause: Callable[[], None]) -> int:
+    def extend(self, rtol: float, least: int, error: float, pause: Callable[[], None]) -> int:
         """Do the planned solves, with a `pause` after each, and return by how much the space grew.
 
         If they add far fewer than `least` columns, Arnoldi's method with the first pole takes their
         place. After several poles, to continue from the last columns would amplify rounding errors.
+        `error` is the relative error so far.
         """
         basis, pencil, before = self.basis, self.pencil, self.basis.dimension
         if is_arnoldi := 0 < 2 * sum(solve.G.shape[1] for solve in self.planned) <= least:
@@ -143,7 +144,7 @@ class Space:
             G, HG = (np.hstack([solve[i] for solve in pending]) for i in (1, 2))
             ends = np.cumsum([solve.G.shape[1] for solve in pending])
             loads = np.hsplit(basis.residual(G, HG), ends[:-1])
-            first, rows = len(self.solved), self._true_rows()
+            first, rows = len(self.solved), self._true_rows(error)
             for batch in pencil.solve_in_batches([solve.shift for solve in pending], loads, rtol):
                 own = loads[len(self.solved) - first :]
                 self.solved += batch if rows is None else self._refined(batch, own, rows)
@@ -155,15 +156,20 @@ class Space:
             grown = basis.extend(pencil.solve([planned[0].shift], [last], rtol)[0], DEFLATION)
         return basis.dimension - before
 
-    def _true_rows(self) -> Matrix | None:
-        """Return the row space of R but for its rounding errors, if those have begun to grow."""
+    def _true_rows(self, error: float) -> Matrix | None:
+        """Return the row space of R but for its rounding errors, if those have grown to matter.
+
+        New columns carry no more of X than the `error`, so their rounding errors count that much
+        less. Past √ε, though, those could not be told from R's true rows.
+        """
         basis = self.basis
+        tolerated = AMPLIFIED / np.clip(error, AMPLIFIED / np.sqrt(EPS), 1) * basis.fastest
 
         def split(sketch: Sketch) -> Matrix | None:
             _, sizes, rows = np.linalg.svd(sketch.AV - sketch.MV @ basis.H, full_matrices=False)
             most = basis.states.shape[1] + basis.locked  # the rank in exact arithmetic
             rank = min(int((sizes > np.sqrt(EPS) * sizes[0]).sum()), most)
-            return rows[:rank] if sizes[rank:].max(initial=0) > AMPLIFIED * basis.fastest else None
+            return rows[:rank] if sizes[rank:].max(initial=0) > tolerated else None
 
         return (
             decide(basis.layout.comm, split, self.sketch(False)) if self.pencil.is_exact else None
