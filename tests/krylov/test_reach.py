@@ -49,6 +49,13 @@ def test_many_inputs_to_a_flow():
     assert balance == pytest.approx(-100, rel=1e-6)
 
 
+def test_columns_that_carry_little_are_not_solved_for_twice():
+    equation = pdle.load_model("convection2d:40").controllability()
+    report = pdle.solve(equation, [1e-4, 1], tol=1e-10).report
+    assert report.certified
+    assert report.solves < 1.3 * report.dimension
+
+
 def wave(N):
     T = stencil(N, 1, -2, 1)
     A = sp.block_array([[None, sp.eye_array(N * N)], [sp.kronsum(T, T), None]])
