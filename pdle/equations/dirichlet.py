@@ -45,7 +45,7 @@ def named_rows(fixed: Any, side: Side) -> Vector:
 
 def unobserved_rows(side: Side, driven: Vector, measured: Vector, warns: bool = True) -> Vector:
     """Return the Dirichlet rows that the observability equation must be told of."""
-    layout, lone = side.layout, side.lone_rows & ~driven
+    layout, lone = side.layout, _candidates(side) & ~driven
     if layout.all(not lone.any()):
         return lone
     fixed, in_A = lone & _has_column(side.M), _has_column(side.A)
@@ -68,7 +68,7 @@ def unobserved_rows(side: Side, driven: Vector, measured: Vector, warns: bool = 
 
 def check_loads(side: Side, loaded: Vector) -> None:
     """Warn of a load on a Dirichlet row, which makes it a state or an algebraic equation."""
-    layout, rows = side.layout, side.lone_rows & loaded
+    layout, rows = side.layout, _candidates(side) & loaded
     if layout.all(not rows.any()):
         return
     remedy = f"set the source and X0 to zero there, or {NAME_IT}"
@@ -112,6 +112,14 @@ def row_in_words(rows: Vector, layout: Layout) -> str | None:
         return None
     others = sum(count for _, count in parts) - 1
     return f"row {parts[0][0][0]} (counting from 0{f', like {others} more' if others else ''})"
+
+
+def _candidates(side: Side) -> Vector:
+    """Return the lone rows, but for constraints of a Stokes form that fall on the diagonal."""
+    lone, A, M = side.lone_rows, side.A, side.M
+    if not (isinstance(M, Sparse) and has_entries(A)) or side.layout.all(M.row_sums[lone].all()):
+        return lone
+    return lone & (M.row_sums > 0) if StokesPencil.has_form(A, M) else lone
 
 
 def _is_flow(side: Side, lone: Vector) -> bool:

@@ -68,3 +68,13 @@ def test_responses_through_algebraic_equations_that_are_nearly_dependent(respons
     # To leading order, the output is the first unknown of −A₂₂⁻¹ (A₂₁ x + B₂ u), and x jumps by 1.
     expected = 1.4 / 0.3e-10 if response == "impulse_response" else 2.1 / 0.3e-10
     assert getattr(model, response)(point, tol=1e-2).item() == pytest.approx(expected, rel=1e-2)
+
+
+@pytest.mark.parametrize("order", [[0, 1, 2], [2, 1, 0]])
+def test_a_constraint_on_the_diagonal_is_no_dirichlet_row(order):
+    """A source holds x₀, which drives x₁' = x₀ − 2 x₁, so its equation is observed through x₁."""
+    A, M = np.array([[-1, 1, -1], [1, -2, 0], [1, 0, 0]])[order], np.diag([1, 1, 0])[order]
+    model = pdle.Model(A, B=[0, 1, 0], C=[0, 1, 0], M=M)
+    z = np.array([0, 1, -1])[order]  # the adjoint's impulse response is z e^{−2t}
+    found = pdle.solve(model.observability(), np.inf)(np.inf)
+    assert found.dense() == pytest.approx(np.outer(z, z) / 4, abs=1e-12)
