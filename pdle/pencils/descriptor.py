@@ -109,7 +109,11 @@ class DescriptorPencil(Pencil):
 
     def dense(self) -> DenseSide:
         A, M = (cast(Sparse, K).whole().toarray() for K in self.matrices)
-        return _eliminated(partial(type(self).of, prefix=self.prefix), A, M)
+        return _eliminated(self._on_one_rank(), A, M)
+
+    def _on_one_rank(self) -> Callable[..., "DescriptorPencil | None"]:
+        """Return what makes such a pencil from whole matrices and a `tracker`."""
+        return partial(type(self).of, prefix=self.prefix)
 
     # Products and solves
 
@@ -365,6 +369,12 @@ def rows_of(A: Square, weights: Vector) -> Square:
 def block_of(A: Square, rows: Vector, columns: Vector) -> Square:
     """Return A with all but some rows and columns cleared."""
     return rows_of(rows_of(A.H, 1.0 * columns).H, 1.0 * rows)
+
+
+def product(X: Sparse, Y: Sparse) -> Sparse:
+    """Return X Y."""
+    wanted = np.unique(X.rows.indices)
+    return Sparse(X.rows[:, wanted] @ Y.fetched(wanted), X.layout)
 
 
 def total(*terms: Square) -> Square:

@@ -33,9 +33,15 @@ from pdle.runtime.tracker import Tracker
 
 
 class Energies:
-    """The energies of a model, from the Hermitian parts of its matrices, and the proofs in them."""
+    """The energies of a model, from the Hermitian parts of its matrices, and the proofs in them.
 
-    def __init__(self, quadratic: Quadratic, prefix: str, tracker: Tracker) -> None:
+    Each motion with neither mass nor damping has one `static` unknown, which no other such moves.
+    """
+
+    def __init__(
+        self, quadratic: Quadratic, prefix: str, tracker: Tracker, static: Vector | None = None
+    ) -> None:
+        self._static = quadratic.static if static is None else static
         self._quadratic, self._settings, self._held = quadratic, (prefix, tracker), ExitStack()
         self._identity, self._massless = Sparse.identity(quadratic.half), quadratic.M.row_sums == 0
         self._found: dict[float, _Energy | None] = {}
@@ -110,7 +116,7 @@ class Energies:
             return 0.0
         M, D, K = self._quadratic.M, self._quadratic.D, self._quadratic.K
         with (
-            self._pencil(M, _filled(D, self._quadratic.static)) as ringing,
+            self._pencil(M, _filled(D, self._static)) as ringing,
             self._pencil(D, K) as creeping,
         ):
             if not (_is_definite(ringing) and _is_definite(creeping)):
@@ -124,7 +130,7 @@ class Energies:
         return M.is_hermitian and K.is_hermitian and _is_definite(self._inertia)
 
     def _is_definite(self, *factors: float) -> bool:
-        gaps = self._quadratic.static & (not factors[2])
+        gaps = self._static & (not factors[2])
         with self._pencil(self._identity, _filled(self._sum(*factors), gaps)) as pencil:
             return _is_definite(pencil)
 

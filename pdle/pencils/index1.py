@@ -15,7 +15,7 @@ from typing import Self, cast
 import numpy as np
 import scipy.sparse as sp
 
-from pdle.dense.arrays import EPS, Matrix, adjoint, largest
+from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, largest
 from pdle.parallel.collective import decide
 from pdle.parallel.matrixfree import Square, combination
 from pdle.parallel.sparse import Sparse
@@ -114,11 +114,7 @@ class Index1Pencil(DescriptorPencil):
 
 def _by_singular_vectors(A: Matrix, M: Matrix) -> tuple[Matrix, Matrix, float] | None:
     """Return Z, K and τ, if M has a clear rank and the index is clearly 1. Not collective."""
-    rows, columns = np.ones((len(M), 1)), np.ones(len(M))
-    for _ in range(30):  # Ruiz's equilibration, so that the units do not decide the rank
-        sizes = np.abs(M) / rows / columns
-        rows = rows * np.sqrt(_or_one(sizes.max(axis=1, keepdims=True)))
-        columns = columns * np.sqrt(_or_one(sizes.max(axis=0)))
+    rows, columns = equilibrated(M)
     U, S, Vh = np.linalg.svd(M / rows / columns)
     rank = int((NULL * S[0] < S).sum())
     if rank in (0, len(M)) or S[rank - 1] < CLEAR * S[0]:
@@ -130,6 +126,16 @@ def _by_singular_vectors(A: Matrix, M: Matrix) -> tuple[Matrix, Matrix, float] |
         return None
     Z, tau = (rows * left) @ adjoint(left / rows), 1 / largest(adjoint(left) @ scaled)
     return Z, M + tau * Z @ A, tau
+
+
+def equilibrated(X: Matrix) -> tuple[Matrix, Vector]:
+    """Return Ruiz's sizes of the rows and the columns, so that the units do not decide a rank."""
+    rows, columns = np.ones((len(X), 1)), np.ones(X.shape[1])
+    for _ in range(30):
+        sizes = np.abs(X) / rows / columns
+        rows = rows * np.sqrt(_or_one(sizes.max(axis=1, keepdims=True)))
+        columns = columns * np.sqrt(_or_one(sizes.max(axis=0)))
+    return rows, columns
 
 
 def _or_one(sizes: Matrix) -> Matrix:

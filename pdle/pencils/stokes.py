@@ -31,6 +31,7 @@ from pdle.pencils.descriptor import (
     block_of,
     factorized,
     massless,
+    product,
     regular,
     rows_of,
     total,
@@ -178,8 +179,7 @@ class StokesPencil(DescriptorPencil):
     def _penalty(self, factor: float) -> Sparse:
         """Return a multiple of JᴴJ, for a J whose rows have the 1-norm one."""
         J = cast(Sparse, total(rows_of(self.A, self._sparse * _inverse(self.A.row_sums))))
-        wanted = np.unique(J.H.rows.indices)
-        return Sparse(factor * (J.H.rows[:, wanted] @ J.fetched(wanted)), self.layout)
+        return Sparse(factor * product(J.H, J).rows, self.layout)
 
     def _adjoint(self) -> Self:
         twin = super()._adjoint()

@@ -87,11 +87,11 @@ def _obstacle(A: Square, M: Sparse, prefix: str, tracker: Tracker) -> str:
         )
     if blocks_of(A):
         return (
-            f"{found}, and the motions without mass are not determined by the damping, nor one "
-            "by one by the stiffness: there may be a constraint, a dashpot between two unknowns "
-            "that have no other mass or damping, or a feedback on an unknown with neither; "
-            "eliminate the constraint, take the dashpot's stretch as an unknown, or give those "
-            "unknowns their mass"
+            f"{found}, and pdle cannot determine the motions without mass from the damping and "
+            "the stiffness: there may be a constraint, a feedback that pushes a motion with "
+            "neither mass nor damping, or such a motion that involves unknowns with mass or over "
+            f"{MOST_DECOMPOSED} unknowns; eliminate the constraint, or give that motion its mass "
+            "or damping"
         )
     return (
         f"{found}, and the algebraic equations do not determine the other unknowns, to rounding at "

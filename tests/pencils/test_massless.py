@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from descriptors import Eliminated
 from numpy.testing import assert_allclose
+from scipy.linalg import orth
 from structures import block_errors, chain, exact, first_order
 
 import pdle
@@ -100,12 +101,113 @@ def test_the_algebraic_solution_and_a_feedback(kind):
     assert closed.controllability().residual(found) < 1e-8
 
 
-def test_a_floating_dashpot_is_refused_with_a_remedy_that_works():
+def test_a_dashpot_between_two_springs():
     """A spring, a dashpot and a spring in a row give 1 / G(s) = s² + 1 + s / (2s + 1)."""
     M, b = np.diag([1.0, 0, 0]), np.eye(3)[0]
     D, K = np.outer([0, 1, -1], [0, 1, -1]), np.array([[2, -1, 0], [-1, 1, 0], [0, 0, 1]])
-    with pytest.raises(pdle.InputError, match="stretch as an unknown"):
-        pdle.hankel_values(pdle.Model.second_order(M, D, K, b, b))
-    T = np.array([[1, 0, 0], [0, 1, 1], [0, 0, 1]])
-    model = pdle.Model.second_order(M, T.T @ D @ T, T.T @ K @ T, b, b)
+    model = pdle.Model.second_order(M, D, K, b, b)
     assert model.frequency_response([2]).item() == pytest.approx(1 / (-3 + 2j / (4j + 1)))
+
+
+def mixed(kind):
+    """Return M, D and K, with three masses, a damped unknown without, and dashpots among four."""
+    e, root = np.eye(8), np.random.default_rng(0).standard_normal((8, 8))
+    M, K = np.diag([1, 2, 1.5, 0, 0, 0, 0, 0]), e + root @ root.T / 8
+    D, slant = 0.3 * M + np.outer(e[7] - e[0], e[7] - e[0]), [0.6, 0.8, -0.28, -0.96] @ e[3:7]
+    if kind == "in a row":
+        D = D + sum(c * np.outer(e[i] - e[4], e[i] - e[4]) for i, c in ((3, 0.7), (5, 0.1)))
+    elif kind == "slanted":
+        D = D + np.outer(slant, slant)
+    elif kind == "nonsymmetric":
+        D, K = D + np.outer(e[3] - 1j * e[4], e[3] + (0.2 + 0.9j) * e[4]), K + np.triu(root) / 10
+    return M, D, K
+
+
+class Deflated:
+    """The finite eigenvalues' part of a small pencil of index 2: x = V y, y' = F y + T b."""
+
+    def __init__(self, A, E):
+        self.A, self.E, R = A, E, np.linalg.inv(E - A)
+        self.V, W = (orth(X @ X, 1e-11) for X in (R @ E, (E @ R).conj().T))
+        self.T = np.linalg.solve(W.conj().T @ E @ self.V, W.conj().T)
+        self.F = self.T @ A @ self.V
+
+    def solution(self, B, Z):
+        z = self.T @ self.E @ Z
+        Y = exact(self.F, None, self.T @ B, (z, np.eye(1), z.conj().T))
+        return lambda t: self.V @ Y(t) @ self.V.conj().T
+
+    @property
+    def P0(self):
+        return self.V @ np.linalg.solve(self.F, self.T) - np.linalg.inv(self.A)
+
+
+@pytest.mark.parallel(only=["in a row-False-False", "in a row-True-True"])
+@pytest.mark.parametrize(
+    ("fed_back", "projected"), [(False, False), (False, True), (True, False), (True, True)]
+)
+@pytest.mark.parametrize("kind", ["none", "in a row", "slanted", "nonsymmetric"])
+def test_both_gramians_of_a_mixed_index_from_states_that_jump(kind, fed_back, projected, request):
+    if projected:
+        request.getfixturevalue("as_if_large")
+    matrices, e, rng = mixed(kind), np.eye(16), np.random.default_rng(1)
+    (A, E), B, C, Z = first_order(*matrices), e[:, [8]], e[[3]] + e[[12]], rng.random((16, 1))
+    model = pdle.Model.second_order(*matrices, B[8:], C[:, :8], C[:, 8:])
+    if fed_back:  # the velocities of the static motions among others
+        gain = rng.standard_normal((1, 16)) / 20
+        model, A = model.feedback(gain), A - B @ gain
+    for equation, X in (
+        (model.controllability, Deflated(A, E).solution(B, Z)),
+        (model.observability, Deflated(A.conj().T, E).solution(C.T, Z)),
+    ):
+        solution = pdle.solve(equation(X0=pdle.LowRank(Z)), [0, 0.5])
+        assert block_errors(solution, X).max() <= 1e-8
+        assert solution.report.certified or fed_back or kind == "nonsymmetric"
+
+
+@pytest.mark.parametrize("kind", ["none", "in a row"])
+def test_the_steady_state_under_a_load_on_a_static_motion(kind):
+    matrices, B = mixed(kind), np.eye(16)[:, [11]]
+    X = Deflated(*first_order(*matrices)).solution(B, 0 * B)(np.inf)
+    found = pdle.solve_algebraic(pdle.Model.second_order(*matrices, B[8:]).controllability())
+    assert_allclose(found.dense(), X, atol=1e-9 * np.abs(X).max())
+
+
+@pytest.mark.parametrize("kind", ["none", "slanted"])
+def test_an_input_in_the_rows_of_q_is_passed_on_to_the_static_velocities(kind):
+    matrices, B, C = mixed(kind), np.eye(16)[:, :2], np.eye(16)[11:]
+    model = pdle.Model.second_order(*matrices)
+    found = pdle.Model(model.A, B, C, M=model.M).feedthrough
+    assert_allclose(found, C @ Deflated(*first_order(*matrices)).P0 @ B, atol=1e-12)
+
+
+def test_only_a_load_that_the_dashpot_cannot_bear_makes_its_velocity_improper():
+    matrices, e = mixed("slanted"), np.eye(8)
+    along = [0.6, 0.8, -0.28, -0.96] @ e[3:7]
+    expected = Deflated(*first_order(*matrices)).P0[12, 8:] @ along
+    found = pdle.Model.second_order(*matrices, along, Cv=e[4]).feedthrough
+    assert found.item() == pytest.approx(expected, rel=1e-12)
+    with pytest.raises(pdle.InputError, match="improper"):
+        pdle.hankel_values(pdle.Model.second_order(*matrices, e[3], Cv=e[4]))
+
+
+def test_a_feedback_that_pushes_a_floating_dashpot_is_refused():
+    model = pdle.Model.second_order(*mixed("in a row"), np.eye(8)[3])
+    with pytest.raises(pdle.InputError, match="a feedback that pushes"):
+        model.feedback(np.eye(16)[:1]).check_mass()
+
+
+@pytest.mark.parametrize("projected", [False, True])
+def test_floating_dashpots_of_unlike_sizes_beside_a_stiff_spring(projected, request):
+    """With the stretches as unknowns, the same integers make a model that is eliminated by hand."""
+    if projected:
+        request.getfixturevalue("as_if_large")
+    M, D = np.diag([1.0, 2, 0, 0, 0]), np.diag([1.0, 1, 2**20, 1, 0])
+    K = 9 * np.eye(5) - np.ones((5, 5)) + np.diag([0, 0, 2**22, 0, 0])
+    (F, T), S = eliminated(M, D, K), np.eye(5)
+    S[2:4, 4] = -3, 5  # the stretches, from the displacements
+    T = np.kron(np.eye(2), 2 * np.eye(5) - S) @ T
+    Z = exact(F, None, np.eye(len(F))[:, [4]])
+    model = pdle.Model.second_order(M, S.T @ D @ S, S.T @ K @ S, np.eye(5)[0])
+    solution = pdle.solve(model.controllability(), [0.5, np.inf], tol=1e-7)
+    assert block_errors(solution, lambda t: T @ Z(t) @ T.T).max() <= 1e-7
