@@ -1,7 +1,8 @@
 """Hankel values and balanced truncation, by the square-root method on the Gramians' factors.
 
 With P = Z Zᴴ and Q = L Lᴴ, the Hankel values are the singular values in Lᴴ M Z = U Σ Vᴴ, and the
-model is projected from the right on Z V Σ^-½ and from the left on L U Σ^-½.
+model is projected from the right on Z V Σ^-½ and from the left on L U Σ^-½. That is the method of
+Tombs and Postlethwaite, as SLICOT documents it for AB09AD.
 """
 
 import math

@@ -1,7 +1,8 @@
 """Scaling and doubling: Y(2h) = Y(h) + e^{hA} Y(h) e^{hB}.
 
 It needs no eigenvectors, no stability and no algebraic solution, and nothing in it grows faster
-than the solution does.
+than the solution does. For a Gramian, see Stillfjord and Tronarp, "Computing the matrix exponential
+and the Cholesky factor of a related finite horizon Gramian".
 """
 
 import math

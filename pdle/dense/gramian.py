@@ -1,4 +1,8 @@
-"""A small system's Gramian in factored form, by doubling the factor."""
+"""A small system's Gramian Z Zᴴ, by doubling the factor: Z(2h) = [Z(h), e^{hA} Z(h)].
+
+Stillfjord and Tronarp, "Computing the matrix exponential and the Cholesky factor of a related
+finite horizon Gramian".
+"""
 
 import math
 from functools import partial

@@ -6,10 +6,9 @@ from pdle.dense.arrays import EPS, Matrix, adjoint, hermitian_part, largest, rat
 from pdle.dense.flow import Samples
 from pdle.equations.trajectory import Trajectory
 from pdle.methods.task import Task
-from pdle.parallel.block import Basis, Block, qr
+from pdle.parallel.block import Basis, Block
 from pdle.parallel.collective import decide
-from pdle.parallel.compression import compressed
-from pdle.parallel.layout import Layout
+from pdle.parallel.compression import compressed, widened
 from pdle.parallel.lowrank import LowRank
 from pdle.runtime import stages
 
@@ -49,7 +48,7 @@ class Snapshots:
         factors, coordinates = (X.left.local, X.right.local), []
         for side, layout in enumerate(self._layouts):
             weighted = factors[side] * (weights / (scale or 1.0))
-            self._bases[side], outside = _widened(self._bases[side], weighted, layout, share)
+            self._bases[side], outside = widened(self._bases[side], weighted, layout, share)
             lost += outside * scale * 2 / len(self._layouts)
         for side in (0, -1):
             coordinates.append(self._layouts[side].inner(self._bases[side], factors[side]))
@@ -95,18 +94,3 @@ class Snapshots:
         for padded, Y in zip(cores, self._cores, strict=False):
             padded[: Y.shape[0], : Y.shape[1]] = Y
         return cores
-
-
-def _widened(Q: Matrix, W: Matrix, layout: Layout, allowed: float) -> tuple[Matrix, float]:
-    """Extend the orthonormal Q until it spans W to `allowed`; return it, and what stays outside."""
-    if Q.shape[1] == layout.n or not W.shape[1]:
-        return Q, 0.0
-    for _ in range(2):
-        W = W - Q @ layout.inner(Q, W)
-    P, R = qr(W, layout)
-    U, sizes, _ = decide(layout.comm, lambda: tuple(np.linalg.svd(R, full_matrices=False)))
-    count = min(int((sizes > allowed).sum()), layout.n - Q.shape[1])
-    if count:
-        new = P @ U[:, :count]
-        Q = np.hstack([Q, qr(new - Q @ layout.inner(Q, new), layout)[0]])
-    return Q, largest(sizes[count:])

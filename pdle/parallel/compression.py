@@ -1,15 +1,16 @@
-"""Truncating a `LowRank` to the singular values that matter."""
+"""Tall factors, cut down to the singular values that matter. Everything here is collective."""
 
 import numpy as np
 
 from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, hermitian_part, largest
 from pdle.parallel.block import Basis, qr
 from pdle.parallel.collective import decide
+from pdle.parallel.layout import Layout
 from pdle.parallel.lowrank import LowRank
 
 
 def compressed(X: LowRank, absolute: float, relative: float = EPS) -> tuple[LowRank, float]:
-    """Return X without its small singular values, and the 2-norm of what was dropped. Collective.
+    """Return X without its small singular values, and the 2-norm of what was dropped.
 
     Small is at most `absolute`, or `relative` times the largest. The result has orthonormal
     factors and a real diagonal core whose moduli descend; a Hermitian X keeps its one factor.
@@ -26,6 +27,21 @@ def compressed(X: LowRank, absolute: float, relative: float = EPS) -> tuple[LowR
     left = Basis(Q @ U[:, :rank], X.left.layout)
     right = left if hermitian else Basis(P @ V[:, :rank], X.right.layout)
     return LowRank._of(left, np.diag(weights[:rank]), right), largest(weights[rank:])
+
+
+def widened(Q: Matrix, W: Matrix, layout: Layout, allowed: float) -> tuple[Matrix, float]:
+    """Extend the orthonormal Q until it spans W to `allowed`; return it, and what stays outside."""
+    if Q.shape[1] == layout.n or not W.shape[1]:
+        return Q, 0.0
+    for _ in range(2):
+        W = W - Q @ layout.inner(Q, W)
+    P, R = qr(W, layout)
+    U, sizes, _ = decide(layout.comm, lambda: tuple(np.linalg.svd(R, full_matrices=False)))
+    count = min(int((sizes > allowed).sum()), layout.n - Q.shape[1])
+    if count:
+        new = P @ U[:, :count]
+        Q = np.hstack([Q, qr(new - Q @ layout.inner(Q, new), layout)[0]])
+    return Q, largest(sizes[count:])
 
 
 def _singular_triples(

@@ -121,7 +121,8 @@ def padded(D: Matrix, size: int) -> Matrix:
 def widened(L: Matrix, W: Matrix, layout: Layout, floor: float) -> Matrix:
     """Return the orthonormal L with new last columns, so that it spans W to `floor`. Collective.
 
-    Gram matrices do the work, for W is mostly within a few digits of `floor`. Each resolves six.
+    W is mostly within a few digits of `floor`, so Gram matrices will do, which resolve six each.
+    The QR factorisations of `parallel.compression.widened` would slow a step by half.
     """
     floor = max(floor, 2 * EPS * largest(layout.norms(W)))
     new = L

@@ -35,6 +35,7 @@ from pdle.methods.task import Task
 from pdle.methods.whole import require_steady_state
 from pdle.parallel.block import Basis, Block, qr
 from pdle.parallel.collective import decide
+from pdle.parallel.compression import widened
 from pdle.parallel.layout import Layout
 from pdle.parallel.memory import require_share
 from pdle.pencils.pencil import ModesOutOfReach, Pencil
@@ -200,7 +201,7 @@ def _compressed(task: Task) -> stages.Compressed:
         for t in task.times:
             X = formula.at(t)
             for side, part in enumerate([X] if is_lyapunov else [X, X.H]):
-                Q = bases[side] = _widened(bases[side], part, max(64 * EPS, 1e-5 * task.tol))
+                Q = bases[side] = _with_range(bases[side], part, max(64 * EPS, 1e-5 * task.tol))
                 new = part.left.inner(Q[:, images[side].shape[1] :])
                 images[side] = np.hstack([images[side].reshape(len(new), -1), new])
             Y = X.core.layout.inner(images[0][X.core.layout.mine], X.core.local @ images[-1])
@@ -212,21 +213,16 @@ def _compressed(task: Task) -> stages.Compressed:
     return stages.Compressed(left=left, right=right[0] if right else None, cores=np.stack(padded))
 
 
-def _widened(Q: Matrix, X: _Product, floor: float) -> Matrix:
+def _with_range(Q: Matrix, X: _Product, floor: float) -> Matrix:
     """Return the orthonormal Q with the range of X added, down to `floor` times its norm."""
     layout, size = X.left.layout, 0.0
     while Q.shape[1] < layout.n:
         sample = X @ X.right.layout.random(SAMPLES, seed=20 + Q.shape[1])
         if not 0 < (size := size or frobenius(layout.norms(sample))) < np.inf:
             break
-        W, R = qr((sample - Q @ layout.inner(Q, sample)) / size, layout)
-        rotation, sizes, _ = decide(layout.comm, lambda R: tuple(np.linalg.svd(R, False)), R)
-        new = W @ rotation[:, sizes > floor][:, : layout.n - Q.shape[1]]
-        if not new.shape[1]:
+        before, (Q, _) = Q.shape[1], widened(Q, sample / size, layout, floor)
+        if Q.shape[1] == before:
             break
-        for _ in range(2):
-            new = qr(new - Q @ layout.inner(Q, new), layout)[0]
-        Q = np.hstack([Q, new])
     return Q
 
 
