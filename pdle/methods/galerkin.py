@@ -7,7 +7,7 @@ Here V grows until the bound of docs/error-bound.md is within `tol`.
 """
 
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache
 from typing import ClassVar
 
 import numpy as np
@@ -49,25 +49,30 @@ def solve_by_projection(task: Task, aim: float) -> Trajectory:
         return solve_dense(task, floor)
 
     @cache
-    def projected(most: float) -> Trajectory:
+    def projected(most: float) -> tuple[Trajectory, float]:
         projection = DifferentialProjection(equation, task.pencils, task.times, most)
         if not projection.resume():
             projection.seed()
-        path = projection.solve(aim, task.tol)
-        if fits_whole or path.cause != Obstacle.ROUNDING.value:
-            return path
-        common = projection.systematic_error
-        del projection  # its memory is needed
-        return repeated(task, _as_promised(task, path), common)
+        return projection.solve(aim, task.tol), projection.systematic_error
 
-    first = partial(projected, most)
-    if not fits_whole or task.worst_error("projection", first) <= task.tol:
+    def measured(path: Trajectory, common: float) -> Trajectory:
+        is_rounding = path.cause == Obstacle.ROUNDING.value
+        return repeated(task, _as_promised(task, path), common) if is_rounding else path
+
+    def first() -> Trajectory:
+        return projected(most)[0]
+
+    if not fits_whole:
+        return measured(*projected(most))
+    if task.worst_error("projection", first) <= task.tol:
         return first()
     whole = solve_dense(task, floor)
     if whole.errors.max() <= task.tol:
         return whole
     # A projection that gave way to the whole space may yet round less, with its slow modes locked.
-    best = projected(np.inf) if first().cause == Obstacle.RANK.value else first()
+    best, common = projected(np.inf if first().cause == Obstacle.RANK.value else most)
+    if equation.blocks:  # its products with K are exact, and those of the whole space are not
+        best = measured(best, common)
     return best if best.errors.max() < whole.errors.max() else whole
 
 

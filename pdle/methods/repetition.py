@@ -13,7 +13,7 @@ from itertools import count
 
 import numpy as np
 
-from pdle.dense.accuracy import Accuracy
+from pdle.dense.accuracy import Accuracy, check_times
 from pdle.dense.arrays import EPS, Matrix, Vector, estimate_norm, gram_root, ratio
 from pdle.dense.rounding import Jitter, rounding_error
 from pdle.equations.trajectory import Trajectory
@@ -37,27 +37,67 @@ def repeated(task: Task, path: Trajectory, common: float) -> Trajectory:
     """
     known, equation, tol = path.between, task.equation, task.tol
     is_near = 100 * EPS < tol < path.errors.max() <= MOST_EXCESS * tol and common <= tol / 2
-    if known is None or equation.blocks or not is_near:
+    if known is None or not is_near or (equation.blocks and not equation.start.core.size):
         return path
-    at_times, trials = _at_times(path), count(1)
+    at_times = _at_times(path)
+
+    def on_the_grid(second: Trajectory) -> Vector:
+        errors = _distances(path, second, known.times, known.scales)
+        return np.r_[errors, at_times(replace(known, errors=errors))]
+
+    if equation.blocks:  # what rings may pass through zero at every time of the grid
+        shared = at_times(replace(known, errors=np.full(len(known.errors), common)))
+        between, errors = known, shared + _measured(task, _by_blocks(task, path), len(shared))
+    else:
+        found = _measured(task, on_the_grid, len(known.errors) + len(path.errors))
+        lower = np.minimum(known.errors, common + found[: len(known.errors)])
+        errors = at_times(between := replace(known, errors=lower))
+    # Both may have missed a mode that is fed at the level of rounding, so this certifies nothing.
+    lowered = replace(
+        path, errors=np.minimum(path.errors, errors), between=between, certified=False
+    )
+    return lowered if lowered.errors.max() <= tol else path
+
+
+def _measured(task: Task, distances: Callable[[Trajectory], Vector], size: int) -> Vector:
+    """Return the errors that so many `distances` to other projections stand for."""
+    equation, tol, trials = task.equation, task.tol, count(1)
 
     def deviation(perturb: Jitter) -> Vector:
-        variant = Variant(perturb, 1 + next(trials) / 8)
-        errors = np.full(len(known.errors), np.inf)
+        variant, errors = Variant(perturb, 1 + next(trials) / 8), np.full(size, np.inf)
         with task.tracker.unsaved(), suppress(ConvergenceError):  # the first result must survive
             projection = DifferentialProjection(equation, task.pencils, task.times, variant=variant)
             projection.seed()
-            errors = _distances(path, projection.solve(tol), known)
-        errors = np.r_[errors, at_times(replace(known, errors=errors))]
+            errors = distances(projection.solve(tol))
         # Every trial counts at least 4 times, so more of them would not help.
         return errors if errors.max() <= tol / 8 else errors + np.inf
 
-    found = rounding_error(deviation, tol, max(equation.shape))[: len(known.errors)]
-    between = replace(known, errors=np.minimum(known.errors, common + found))
-    errors = np.minimum(path.errors, at_times(between))
-    # Both may have missed a mode that is fed at the level of rounding, so this certifies nothing.
-    lowered = replace(path, errors=errors, between=between, certified=False)
-    return lowered if errors.max() <= tol else path
+    return rounding_error(deviation, tol, max(equation.shape))
+
+
+def _by_blocks(task: Task, first: Trajectory) -> Callable[[Trajectory], Vector]:
+    """Return the function that gives a distance at the requested times, in all of X, q and q'."""
+    layout, times, V = first.left.layout, first.durations, first.left.local
+    masks = [np.ones(layout.count, bool), *task.equation.blocks]
+    roots = [gram_root(layout.inner(V, V * rows[:, None])) for rows in masks]
+    grid = np.union1d([0, *times], check_times(times, 1 / (task.pencils[0].rate or 1)))
+    floors = task.equation.start.norm() * (times < np.inf)
+
+    def scales() -> Matrix:
+        cores = map(first.flow.at, grid)
+        norms = np.array([[estimate_norm([(R, Y, R)]) for R in roots] for Y in cores])
+        places = np.searchsorted(grid, times)
+        peaks = np.maximum.accumulate(norms)[places]
+        peaks[times == 0] = np.inf  # a block of X0 may be zero
+        return np.c_[np.maximum(norms[places, 0], floors), peaks[:, 1:]].T
+
+    sizes = decide(layout.comm, scales)
+
+    def distances(second: Trajectory) -> Vector:
+        parts = zip(sizes, masks, strict=True)
+        return np.max([_distances(first, second, times, *part) for part in parts], axis=0)
+
+    return distances
 
 
 def _at_times(path: Trajectory) -> Callable[[Accuracy], Vector]:
@@ -69,17 +109,20 @@ def _at_times(path: Trajectory) -> Callable[[Accuracy], Vector]:
     )
 
 
-def _distances(first: Trajectory, second: Trajectory, known: Accuracy) -> Vector:
-    """Estimate the 2-norm of the difference at the `known` times, relative to their scales."""
-    layout, S = first.left.layout, first.right.layout.random(PROBES, seed=11) / np.sqrt(PROBES)
+def _distances(
+    first: Trajectory, second: Trajectory, times: Vector, scales: Vector, rows: Vector | None = None
+) -> Vector:
+    """Estimate the difference's 2-norm over the `scales`, in the diagonal block of any `rows`."""
+    layout, mask = first.left.layout, 1 if rows is None else rows[:, None]
+    S = mask * first.right.layout.random(PROBES, seed=11) / np.sqrt(PROBES)
     seen = {path: path.right.layout.inner(path.right.local, S) for path in (first, second)}
 
     def image(path: Trajectory, t: float) -> Matrix:
         return path.left.local @ decide(layout.comm, lambda: path.flow.at(t) @ seen[path])
 
     distances = []
-    for t, scale in zip(known.times, known.scales, strict=True):
+    for t, scale in zip(times, scales, strict=True):
         with np.errstate(all="ignore"):
-            D = (image(first, t) - image(second, t)) / (scale or 1)
+            D = mask * (image(first, t) - image(second, t)) / (scale or 1)
             distances.append(np.sqrt(estimate_norm([(None, layout.inner(D, D), None)])))
-    return layout.comm.bcast(ratio(np.array(distances), known.scales > 0))
+    return layout.comm.bcast(ratio(np.array(distances), scales > 0))

@@ -7,6 +7,7 @@ import pytest
 import scipy.io
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.linalg import eigh, expm
 from scipy.sparse.linalg import spsolve
 from structures import block_errors, chain, exact, first_order
 
@@ -222,3 +223,24 @@ def test_the_hospital_has_its_published_hankel_values(data):
     B = 0.013696753869332967 * first
     model = pdle.Model.second_order(np.eye(24), file["D"], file["K"], B, Cv=first)
     assert_allclose(pdle.hankel_values(model), published, atol=1e-8 * published[0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("projected", [False, True])
+def test_a_released_beam_is_followed_until_it_has_come_to_rest(projected, request):
+    """‖X‖ rises to 3e5 ‖X0‖ and falls back. Rayleigh damping leaves each mode on its own."""
+    if projected:
+        request.getfixturevalue("as_if_large")
+    beam = pdle.load_model("beam:2")
+    A, n = beam.A.whole().toarray(), beam.n // 2
+    M, D, K = beam.M.whole().toarray()[n:, n:], -A[n:, n:], -A[n:, :n]
+    q, modes = np.linalg.solve(K, np.asarray(beam.B)[n:, 0]), eigh(K, M)[1]
+    long = modes.astype(np.longdouble)  # Rayleigh quotients give the slow modes their digits
+    m, d, k = ((long * (X @ long)).sum(axis=0).astype(float) for X in (M, D, K))
+    equation = pdle.Lyapunov(beam.A, M=beam.M, X0=pdle.LowRank(np.r_[q, 0 * q]))
+    solution = pdle.solve(equation, [0, 0.003, 0.3, 1])
+    for t, estimate in zip(solution.times, solution.error_estimates, strict=True):
+        motions = [expm(t * np.array([[0, 1], row]))[:, 0] for row in -np.c_[k / m, d / m]]
+        x = (modes @ (np.array(motions) * (modes.T @ M @ q)[:, None])).T.ravel()
+        error = np.linalg.norm(solution(t).dense() - np.outer(x, x), 2) / max(x @ x, q @ q)
+        assert max(error, estimate) <= 1e-8
