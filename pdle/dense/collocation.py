@@ -7,8 +7,9 @@ it at the nodes of the integral by one direct solve, which neither stiffness nor
 can upset. Its nodes include both ends, so that a jump in the data cannot hide beside one.
 """
 
-from collections.abc import Callable
-from functools import cache
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,9 @@ from numpy.polynomial import Legendre
 from pdle.dense.arrays import Matrix, Vector, adjoint, frobenius, hermitian_part
 
 ELIMINATION_PAYS = 40
-"""From this size on, it is faster to eliminate the first nodes of a step one by one."""
+"""From this size on, it is faster to eliminate the nodes of a step one by one."""
+
+Blocks = Matrix | Sequence[Matrix]
 
 
 class Instant(NamedTuple):
@@ -58,16 +61,15 @@ def step(sample: Sampler, a: float, b: float, stages: int) -> Step:
     """Return the step from a to b, which is of order 2·stages − 2."""
     nodes, weights, _ = _lobatto(stages)
     instants = [sample(s) for s in (b, *(b - (b - a) * nodes[1:-1]), a)]
-    Phi = [_transitions(F, b - a) for F in zip(*(now.F for now in instants), strict=True)]
-    left, right = (
-        np.hstack([P @ U for P, U in zip(Phi[0], (now.U for now in instants), strict=True)]),
-        np.hstack([P @ V for P, V in zip(Phi[-1], (now.V for now in instants), strict=True)]),
-    )
+    factors = [now.U for now in instants], [now.V for now in instants]
+    rates = zip(*(now.F for now in instants), strict=True)
+    sides = [_transitions(F, b - a) for F in rates]
+    left, right = sides[0].times(factors[0]), sides[-1].times(factors[1])
     core = np.concatenate([w * now.weights for w, now in zip(weights, instants, strict=True)])
     forced = (b - a) * ((left * core) @ adjoint(right))
     # The method starts off the identity by what it cannot follow, and damps by the square of that.
-    blind = tuple(np.linalg.matrix_power(np.eye(P.shape[1]) - P[0], 4) for P in Phi)
-    return Step(tuple(P[-1].copy() for P in Phi), forced, blind)
+    blind = tuple(np.linalg.matrix_power(np.eye(len(P.first)) - P.first, 4) for P in sides)
+    return Step(tuple(P.last() for P in sides), forced, blind)
 
 
 def hazards(F: Matrix, h: float) -> tuple[bool, bool]:
@@ -89,61 +91,125 @@ def _is_definite(K: Matrix) -> bool:
     return not scipy.linalg.get_lapack_funcs("potrf", (K,))(K, overwrite_a=True)[1]
 
 
-def _transitions(F: tuple[Matrix, ...], h: float) -> Matrix:
+class _Transitions(NamedTuple):
+    """Φ(b, s) at the nodes: the `early` ones, and for each later one Σⱼ Rⱼ Gᵢⱼ, unformed."""
+
+    early: Matrix
+    R: Sequence[Matrix] = ()
+    G: Sequence[Matrix] = ()
+
+    @property
+    def first(self) -> Matrix:
+        return self.early[0]
+
+    def last(self) -> Matrix:
+        return _dot(self.R, self.G[-1]) if self.G else self.early[-1].copy()
+
+    def times(self, factors: list[Matrix]) -> Matrix:
+        """Return the Φᵢ Uᵢ side by side."""
+        early = [P @ U for P, U in zip(self.early, factors, strict=False)]
+        rows = zip(self.G, factors[len(early) :], strict=True)
+        return np.hstack(early + [_dot(self.R, [G @ U for G in row]) for row, U in rows])
+
+
+def _transitions(F: tuple[Matrix, ...], h: float) -> _Transitions:
     """Return Φ(b, s) at the nodes, from F there. It is not finite if the step is singular.
 
     The Φᵢ solve Σⱼ Dᵢⱼ Φⱼ − h Φᵢ Fᵢ = δᵢ₀ I / w₀. Since D couples the nodes by numbers, eliminating
-    the first half of them takes few products, and the whole solve under half of the operations.
+    the later half of them takes few products, and the whole under a third of the operations.
+    The nodes go from the last to the first, whose equation alone has a right-hand side. The first
+    pivot is that of an implicit Euler step. The method is algebraically stable, so for a
+    dissipative F the others are regular too.
     """
     stages, n = len(F), len(F[0])
     if not any(rate.any() for rate in F):
-        return np.broadcast_to(np.eye(n), (stages, n, n))
-    (_, weights, D), hF = _lobatto(stages), h * np.array(F)
+        return _Transitions(np.broadcast_to(np.eye(n), (stages, n, n)))
+    (_, weights, D), hF = _lobatto(stages), np.array(F)
+    hF *= h
     try:
         if n < ELIMINATION_PAYS:
-            K = np.zeros((stages, stages, n, n), hF.dtype)
-            return _solve(K, D, hF, np.eye(stages)[0, :, None, None] * np.eye(n)) / weights[0]
+            return _Transitions(_solve(D, hF) / weights[0])
         a, b = slice(stages // 2), slice(stages // 2, None)
-        G = _inverse(D[a, a], hF[a])
-        DG = np.tensordot(D[b, a], G, 1)
-        late = _solve(-_mixed(DG, D[a, b]), D[b, b], hF[b], -DG[:, 0])
-        early = G[:, 0] - (np.tensordot(D[a, b], late, 1) @ G).sum(axis=1)
-        return np.concatenate([early, late]) / weights[0]
+        G = _inverse(D[b, b], hF[b])
+        K = np.tensordot(np.einsum("ij,kl->iljk", -D[a, b], D[b, a]), G, 2)
+        early = _eliminate(_add_operator(K, D[a, a], hF[a])) / weights[0]
+        return _Transitions(early, list(np.tensordot(-D[b, a], early, 1)), list(G))
     except np.linalg.LinAlgError:
-        return np.full((stages, n, n), np.nan)
+        return _Transitions(np.full((stages, n, n), np.nan))
+
+
+def _add_operator(K: Matrix, D: Matrix, hF: Matrix) -> Matrix:
+    """Add to the blocks Kᵢⱼ, in place, those of Z ↦ Σⱼ Dᵢⱼ Zⱼ − Zᵢ hFᵢ."""
+    diagonal = np.einsum("ijkk->ijk", K)
+    diagonal += D[:, :, None]
+    for i, block in enumerate(hF):
+        K[i, i] -= block
+    return K
 
 
 def _inverse(D: Matrix, hF: Matrix) -> Matrix:
-    """Return the G for which Zᵢ = Σⱼ Rⱼ Gᵢⱼ solves Σⱼ Dᵢⱼ Zⱼ − Zᵢ hFᵢ = Rᵢ, by bordering.
-
-    The first pivot is that of an implicit Euler step. The method is algebraically stable, so for a
-    dissipative F the later ones are definite too.
-    """
-    G, I = np.zeros((len(D), *hF.shape), hF.dtype), np.eye(hF.shape[1])
-    for j in range(len(D)):
-        u, v = np.tensordot(D[:j, j], G[:j, :j], (0, 1)), np.tensordot(D[j, :j], G[:j, :j], 1)
-        G[j, j] = S = np.linalg.inv(D[j, j] * I - hF[j] - np.tensordot(D[j, :j], u, 1))
-        G[:j, j], G[j, :j] = -S @ u, -v @ S
-        G[:j, :j] -= G[j, :j] @ u[:, None]
+    """Return the G for which Zᵢ = Σⱼ Rⱼ Gᵢⱼ solves Σⱼ Dᵢⱼ Zⱼ − Zᵢ hFᵢ = Rᵢ, by bordering."""
+    G = np.empty((len(D), *hF.shape), hF.dtype)
+    for j in reversed(range(len(D))):
+        done = range(j + 1, len(D))
+        u = [_mix(D[done, j], G[i, j + 1 :]) for i in done]
+        v = [_mix(D[j, done], G[j + 1 :, k]) for k in done]
+        pivot = _mix(-D[j, done], u) - hF[j]
+        np.einsum("kk->k", pivot)[:] += D[j, j]
+        G[j, j] = S = _inv(pivot)
+        S = -S
+        for i, ui, vi in zip(done, u, v, strict=True):
+            np.matmul(S, ui, out=G[i, j])
+            np.matmul(vi, S, out=G[j, i])
+            for k, uk in zip(done, u, strict=True):
+                G[k, i] -= G[j, i] @ uk
     return G
 
 
-def _mixed(G: Matrix, D: Matrix) -> Matrix:
-    """Return the blocks Σⱼ Gᵢⱼ Dⱼₖ."""
-    return (D.T @ G.reshape(*G.shape[:2], -1)).reshape(len(G), D.shape[1], *G.shape[2:])
+def _eliminate(K: Matrix) -> Matrix:
+    """Return the Z with Σⱼ Zⱼ Kᵢⱼ = δᵢ₀ I, by Gauss's method on the blocks. K is overwritten."""
+    for p in range(len(K) - 1, 0, -1):
+        S = -_inv(K[p, p])
+        for j in range(p):
+            K[p, j] = K[p, j] @ S
+            for i in range(p):
+                K[i, j] += K[p, j] @ K[i, p]
+    Z = np.empty_like(K[0])
+    Z[0] = _inv(K[0, 0])
+    for p in range(1, len(K)):
+        Z[p] = _dot(Z[:p], K[p, :p])
+    return Z
 
 
-def _solve(K: Matrix, D: Matrix, hF: Matrix, R: Matrix) -> Matrix:
-    """Return the Z with Σⱼ Zⱼ (Kᵢⱼ + Dᵢⱼ) − Zᵢ hFᵢ = Rᵢ. K is overwritten."""
+def _solve(D: Matrix, hF: Matrix) -> Matrix:
+    """Return the Z with Σⱼ Dᵢⱼ Zⱼ − Zᵢ hFᵢ = δᵢ₀ I, by one solve with pivoting."""
     m, n, _ = hF.shape
-    K[:, :, range(n), range(n)] += D[:, :, None]
-    K[range(m), range(m)] -= hF
-    K = K.transpose(1, 2, 0, 3).reshape(m * n, -1)
-    gesv = scipy.linalg.get_lapack_funcs("gesv", (K,))
-    *_, Z, info = gesv(K.T, np.hstack(list(R)).T, overwrite_a=True, overwrite_b=True)
+    K = _add_operator(np.zeros((m, m, n, n), hF.dtype), D, hF)
+    Z = np.linalg.solve(K.transpose(0, 3, 1, 2).reshape(m * n, -1), np.eye(m * n, n))
+    return Z.reshape(m, n, n).transpose(0, 2, 1)
+
+
+def _inv(K: Matrix) -> Matrix:
+    """Return K⁻¹ in place of K, in two thirds of NumPy's time."""
+    getrf, getri = scipy.linalg.get_lapack_funcs(("getrf", "getri"), (K,))
+    inverse, info = getri(*getrf(K.T, overwrite_a=True)[:2], 64 * len(K), overwrite_lu=True)
     if info:
         raise np.linalg.LinAlgError
-    return Z.T.reshape(n, m, n).transpose(1, 0, 2)
+    return inverse.T
+
+
+def _mix(numbers: Vector, blocks: Blocks) -> Matrix:
+    """Return Σ cⱼ Kⱼ, or the number zero for no terms."""
+    return _total(map(np.multiply, numbers, blocks))
+
+
+def _dot(left: Blocks, right: Blocks) -> Matrix:
+    """Return Σ Lⱼ Rⱼ."""
+    return _total(map(np.matmul, left, right))
+
+
+def _total(terms: Iterator[Matrix]) -> Matrix:
+    return reduce(operator.iadd, terms, next(terms, np.zeros(())))
 
 
 @cache

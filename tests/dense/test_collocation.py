@@ -25,6 +25,22 @@ def test_a_step_with_matrices_that_do_not_commute(n, unit):
     assert np.abs(Phi.ravel() - exact.y[:, -1]).max() < 1e-12
 
 
+@pytest.mark.parametrize("stages", [6, 10])
+@pytest.mark.parametrize("turn", [0, 1j])
+def test_elimination_keeps_the_digits_of_a_solve_with_pivoting(monkeypatch, stages, turn):
+    n, rng = ELIMINATION_PAYS, np.random.default_rng(0)
+    rates = np.geomspace(1e-3, 1e6, n) * (turn or -1)
+    P, U = rng.standard_normal((n, n)) / np.sqrt(n), rng.standard_normal((n, 2))
+
+    def sample(t):
+        return Instant((np.diag((1 + t) * rates) + t * (P - P.T),), t * U, np.array([1, -2]), t * U)
+
+    found = step(sample, 0, 1, stages)
+    monkeypatch.setattr("pdle.dense.collocation.ELIMINATION_PAYS", n + 1)
+    for X, exact in zip(found, step(sample, 0, 1, stages), strict=True):
+        assert np.abs(np.subtract(X, exact)).max() < 1e-13 * np.abs(exact).max()
+
+
 @pytest.mark.parametrize(
     ("rate", "expected"),
     [
