@@ -34,6 +34,9 @@ LEAST_PANELS = 8
 SAFETY = 8.0
 """At a jump in the data, the parts may err by several times their distance from the whole."""
 
+GRADING = 4.0
+"""At first, the panels before an end shrink by this factor, or by less."""
+
 _CUT = 15 / 32  # off the middle, so that symmetric or periodic data cannot cancel the estimate
 _MOST_BYTES = 5e8
 
@@ -63,6 +66,15 @@ class OutputInterval(NamedTuple):
 def stages_for(size: int) -> int:
     """Return the stages of a step: many while sampling the data costs more than the solve."""
     return 10 if size <= 24 else 6
+
+
+def grading_for(tol: float, stages: int) -> float:
+    """Return the ratio of ages in a panel that should keep `tol` without a split.
+
+    On the ages from 1 to r, polynomials approach any exp(−λs) by ρ = (√r − 1)/(√r + 1) a degree.
+    """
+    rho = tol ** (1 / (2 * stages - 2))
+    return min(max(((1 + rho) / (1 - rho)) ** 2, 2.0), GRADING)
 
 
 @dataclass
@@ -97,6 +109,7 @@ class Integrator:
     tol: float
     floor: float
     stages: int
+    grading: float = GRADING
     kept: bool = False
     pause: Callable[[], None] | None = None
 
@@ -189,7 +202,7 @@ class _Mesh:
         ends = list(np.linspace(self.start.end, self.end, count + 1)[:-1])
         norm = max(np.abs(F).sum(axis=1).max(initial=0) for F in self.sample(self.end).F)
         while (h := self.end - ends[-1]) * norm > 16 and h > 64 * math.ulp(self.end):
-            ends.append(self.end - h / 4)
+            ends.append(self.end - h / self.integrator.grading)
         return [*ends, self.end]
 
     def _forwards(self) -> list[Matrix]:

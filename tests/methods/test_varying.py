@@ -167,6 +167,21 @@ def test_a_residual_in_a_small_unit_still_counts():
     assert stopped.value.args[0] > 1e-2
 
 
+@pytest.mark.parametrize("is_pulse", [False, True])
+def test_the_slow_modes_of_a_point_load_outlast_it(is_pulse):
+    # On the span of the load alone, X would fade like exp(-6760 t), and the residual with it.
+    A, b = 13 * chain(130), np.eye(130)[65]
+    rates, U = np.linalg.eigh(A.toarray())
+    sums, load = rates[:, None] + rates, np.outer(U[65], U[65])
+    if is_pulse:
+        X0, core = None, load * np.exp(0.9 * sums) * np.expm1(0.1 * sums) / sums
+        equation = pdle.Lyapunov(lambda t: A, B=lambda t: b * (t < 0.1))
+    else:
+        X0, core = np.outer(b, b), load * np.exp(sums)
+        equation = pdle.Lyapunov(lambda t: A, X0=X0)
+    assert_promise(pdle.solve(equation, 1.0, tol=1e-4), lambda _: U @ core @ U.T, X0, "projection")
+
+
 def test_a_source_that_is_always_zero():
     solution = pdle.solve(pdle.Lyapunov(chain(130), B=lambda t: np.zeros(130)), [0, 1])
     assert solution(1).norm() == 0

@@ -1,5 +1,6 @@
 """One side of a time-varying equation, projected on a space that serves all times."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -101,33 +102,44 @@ class RationalKrylovBasis:
             M = self._M.small(record.M)
         return self._A.small(record.A), M, G.reshape(len(record.G), len(self._G)).T
 
-    def seed(self) -> bool:
-        """Add the sources that have come to light, and tell whether that changed the space."""
+    def seed(self, sides: Sequence[Side], step: float, known: int) -> bool:
+        """Add the sources that have come to light, and tell whether V has over `known` columns.
+
+        Samples of those columns are carried on by an implicit Euler step with each of the `sides`,
+        which brings out the slow modes that they excite. On a space without these, X and Ψ would
+        fade far too soon, and with them the residual that should show it.
+        """
         new, self._seeded = self._sources.terms[self._seeded :], len(self._sources.terms)
-        return bool(len(new)) and self.extend(self.pencil.lift(new.T), 1e-14)
+        if len(new):
+            self.extend(self.pencil.lift(new.T), 1e-14)
+        if not (count := self.V.shape[1] - known):
+            return False
+        mix = np.random.default_rng(0).standard_normal((count, min(count, 4)))
+        states = [self.V[:, known:] @ mix]
+        for side in sides:
+            states += self._euler(side, side.M @ states[-1], step, 1)
+        self.extend(np.hstack(states), 1e-8)
+        return True
 
     def probe(self, side: Side, R: Matrix, step: float, count: int, least: float) -> float:
         """Return the size of the error that a residual leaves, and note its directions.
 
         The error M⁻¹R is carried on by `count` implicit Euler steps, which damp its stiff part.
-        They are spared if it is below `least` as it is.
+        They are spared if it is below `least` as it is. The directions are those after one step:
+        that is the error near the residual's own time, where the space has to mend it.
         """
-        if not least or self._size(error := self.pencil.lift(R)) > least:
-            with pencil_of(side.A, side.M, self.pencil.prefix, self.pencil.tracker) as now:
-                error = now.solve([1 / step], [R / step])[0]
-                for _ in range(count - 1):
-                    error = now.solve([1 / step], [side.M @ error / step])[0]
-            error = error if self._size(error) < np.inf else self.pencil.lift(R)
-        size = self._size(error)
-        if size < np.inf:
-            self._wanted.append(error)
+        errors = [self.pencil.lift(R)] if least else []
+        if not errors or self._size(errors[0]) > least:
+            errors = self._euler(side, R, step, count) or errors or [self.pencil.lift(R)]
+        if (size := self._size(errors[-1])) < np.inf:
+            self._wanted.append(errors[0])
         if sum(W.shape[1] for W in self._wanted) > 4 * self._room:
             self._condense(0.0, 2 * self._room)
         return size
 
-    def grow(self, tol: float) -> bool:
-        """Add the main directions of the errors that were noted, and tell whether any were new."""
-        self._condense(tol, min(self._room, MOST_DIMENSION - self.space.dimension))
+    def grow(self, share: float) -> bool:
+        """Add the noted directions down to a `share` of the largest, and tell if any were new."""
+        self._condense(share, min(self._room, MOST_DIMENSION - self.space.dimension))
         wanted, self._wanted = self._wanted[0], [self._wanted[0][:, :0]]
         return self.extend(wanted, 1e-8)
 
@@ -136,7 +148,15 @@ class RationalKrylovBasis:
         """How many directions an iteration may add."""
         return max(24, self.space.dimension // 2)
 
-    def _condense(self, tol: float, most: int) -> None:
+    def _euler(self, side: Side, load: Matrix, step: float, count: int) -> list[Matrix]:
+        """Return M⁻¹ load after each of some implicit Euler steps, or nothing if they fail."""
+        with pencil_of(side.A, side.M, self.pencil.prefix, self.pencil.tracker) as now:
+            states = now.solve([1 / step], [load / step])
+            for _ in range(count - 1):
+                states += now.solve([1 / step], [side.M @ states[-1] / step])
+        return states if self._size(states[-1]) < np.inf else []
+
+    def _condense(self, share: float, most: int) -> None:
         """Keep the largest directions, outside the space, of the errors that were noted."""
         layout, W = self.layout, np.hstack(self._wanted)
         W = W - self.V @ layout.inner(self.V, W)
@@ -146,9 +166,8 @@ class RationalKrylovBasis:
         squares, U = decide(
             layout.comm, lambda gram: tuple(np.linalg.eigh(gram)), layout.inner(W, W)
         )
-        sizes = unit * np.sqrt(squares.clip(0))
-        top = sizes.max(initial=0)
-        count = min(int((sizes > max(1e-6 * top, min(top / 30, tol))).sum()), max(most, 0))
+        least = max(share, 1e-6) ** 2 * squares.max(initial=0)
+        count = min(int((squares > least).sum()), max(most, 0))
         self._wanted = [W @ (unit * U[:, ::-1][:, :count])]
 
     def _size(self, W: Matrix) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, estimate_norm, ratio
 from pdle.dense.collocation import Instant, hazards
-from pdle.dense.panels import Integrator, IntegratorState, Mark
+from pdle.dense.panels import Integrator, IntegratorState, Mark, grading_for
 from pdle.dense.rounding import jitter
 from pdle.equations.equation import Equation
 from pdle.equations.time_dependent import free_rows, restore_free_rows
@@ -16,13 +16,21 @@ from pdle.errors import ConvergenceError
 from pdle.krylov.loop import History
 from pdle.methods.task import Task
 from pdle.methods.varying.basis import MOST_DIMENSION, RationalKrylovBasis, Record
-from pdle.methods.varying.instants import instant
+from pdle.methods.varying.instants import first_tolerance, instant
 from pdle.methods.varying.time_loop import TimeLoop
 from pdle.parallel.collective import decide
 from pdle.runtime import stages
 
 MOST_PANELS = 2000
 """An interval that takes more panels than this is given up."""
+
+STAGES = 6
+
+ROUNDING = 1e-6
+"""An error below this that has ceased to fall is put down to rounding."""
+
+MOST_GAIN = 30
+"""An iteration seldom lessens the error by more than this factor."""
 
 
 class Approximation(NamedTuple):
@@ -41,7 +49,7 @@ class Convergence:
     `is_warm_started` says that the spaces have been built for a few of the times.
     """
 
-    share: float = 1 / 2
+    share: float = 1.0
     history: History = field(default_factory=list)
     is_warm_started: bool = False
 
@@ -52,6 +60,15 @@ class _Residuals:
 
     rows: list[tuple[float, float, float]] = field(default_factory=list)
     residuals: list[float] = field(default_factory=list)
+
+    @property
+    def current(self) -> float:
+        """The error that the residuals so far leave at the next time, with a factor for safety."""
+        return 2 * sum(self.residuals)
+
+    def exceed(self, tol: float) -> bool:
+        """Tell whether the solve is bound to miss `tol`, whatever the other marks add."""
+        return max([self.current, *(row[2] for row in self.rows)]) > tol
 
 
 class ProjectedEquation:
@@ -72,10 +89,11 @@ class ProjectedEquation:
         self._unfinished: stages.TimeLoop | None = None  # the solve that a checkpoint holds
         if (saved := task.tracker.resume(stages.COMMON_SPACE)) is not None:
             self._restore(saved)
+        self._third = float(task.times[-1]) / 3
+        self._thirds = [equation.at(equation.t0 + s * self._third).sides for s in (0.5, 1.5, 2.5)]
         self._record(equation.t0)
         if self._unfinished is None:
-            for basis in self.bases:
-                basis.seed()
+            self._seed([0] * len(self.bases))
 
     @property
     def dimension(self) -> int:
@@ -107,14 +125,14 @@ class ProjectedEquation:
             for mark in state.marks[len(done.residuals) :] if scale else ():
                 done.residuals.append(self._probe(mark, interval.end, scale, least))
                 loop.pause()
-            done.rows.append((scale, ratio(interval.error, scale), 2 * sum(done.residuals)))
+            done.rows.append((scale, ratio(interval.error, scale), done.current))
             done.residuals.clear()
             loop.accept()
             loop.offer()
         self._residuals = _Residuals()
         if loop.rejects():
             self._records.clear()
-        if sum(basis.seed() for basis in self.bases) or not self._records:
+        if self._seed([basis.V.shape[1] for basis in self.bases]) or not self._records:
             return None
         return Approximation(loop.cores, *np.transpose(done.rows))
 
@@ -138,8 +156,15 @@ class ProjectedEquation:
             else np.minimum(bound, self._understatement * result.residual)
         )
 
+    def _seed(self, known: list[int]) -> bool:
+        """Seed the bases beyond their `known` columns, and tell whether any has more."""
+        parts = zip(self.bases, zip(*self._thirds, strict=True), known, strict=False)
+        return sum(basis.seed(sides, self._third, k) for basis, sides, k in parts) > 0
+
     def _integrate(self, loop: TimeLoop, span: float, tol: float) -> IntegratorState:
-        t0 = self._task.equation.t0
+        task, t0 = self._task, self._task.equation.t0
+        # One first mesh for all iterations, so that they share their samples.
+        grading = grading_for(first_tolerance(task.tol, task.times), STAGES)
 
         def integrator(ask: Callable[[float], object]) -> Integrator:
             def sample(t: float) -> Instant:
@@ -147,7 +172,7 @@ class ProjectedEquation:
                     ask(t)
                 return self._instant(t)
 
-            return Integrator(sample, t0, span, tol, self._floor, stages=6, kept=True)
+            return Integrator(sample, t0, span, tol, self._floor, STAGES, grading, kept=True)
 
         state = loop.integrate(integrator, self._record, MOST_PANELS)
         if (interval := state.reached).error == np.inf:
@@ -164,9 +189,11 @@ class ProjectedEquation:
         """Return the equation at t, and keep what `_instant` needs of it."""
         with self._task.tracker.phase("coefficients"):
             now = self._task.equation.at(t)
-            parts = zip(self.bases, now.sides, (now.forcing.left, now.forcing.right), strict=False)
-            records = [basis.record(side, G.local) for basis, side, G in parts]
-        self._records[t] = records, now.forcing.core.diagonal()
+            if t not in self._records:
+                C = now.forcing
+                parts = zip(self.bases, now.sides, (C.left, C.right), strict=False)
+                records = [basis.record(side, G.local) for basis, side, G in parts]
+                self._records[t] = records, C.core.diagonal()
         return now
 
     def _instant(self, t: float) -> Instant:
@@ -182,9 +209,13 @@ class ProjectedEquation:
 
     def _probe(self, mark: Mark, end: float, scale: float, least: float) -> float:
         """Return the relative error that the residual in a panel leaves at the interval's end."""
-        now, total = self._record(mark.t), 0.0
+        now, total, done = self._record(mark.t), 0.0, self._residuals
         small = decide(now.comm, self._instant, mark.t)
         width = min(8 + 2 * len(small.weights), 32)
+        # Once neither this solve nor the next can be accepted, a few directions are all it needs.
+        if done.exceed(MOST_GAIN * max(self._task.tol, ROUNDING)):
+            width = max(width - 8, 4)
+        random = np.random.default_rng([len(done.rows), len(done.residuals)])
         sides = [
             (mark.X, now.forcing.left, small.U, small.V, mark.Psi),
             (adjoint(mark.X), now.forcing.right, small.V, small.U, mark.Psi[::-1]),
@@ -192,11 +223,12 @@ class ProjectedEquation:
         for basis, side, F, (X, G, U, V, Psi) in zip(
             self.bases, now.sides, small.F, sides, strict=False
         ):
-            sketch = np.random.default_rng(0).standard_normal((X.shape[1], width)) / np.sqrt(width)
+            sketch = random.standard_normal((X.shape[1], width)) / np.sqrt(width)
             P = adjoint(Psi[-1]) @ sketch * (mark.h / scale)
             K, load = X @ P, small.weights[:, None] * (adjoint(V) @ P)
             slope = F @ K + U @ load
-            R = side.A @ (basis.V @ K) + G.local @ load - side.M @ (basis.V @ slope)
+            states, slopes = np.hsplit(basis.V @ np.hstack([K, slope]), 2)
+            R = side.A @ states + G.local @ load - side.M @ slopes
             # A residual may be small only since its states have a small unit, which A undoes. So
             # it is taken as it is only where all that the panel adds to X has faded by the end.
             harmless = least if self._norm(slope) <= least else 0.0

@@ -19,7 +19,13 @@ from pdle.errors import ConvergenceError
 from pdle.krylov.loop import Estimate, Limits, converge
 from pdle.methods.task import Task
 from pdle.methods.varying.instants import first_tolerance
-from pdle.methods.varying.projected import Approximation, Convergence, ProjectedEquation
+from pdle.methods.varying.projected import (
+    MOST_GAIN,
+    ROUNDING,
+    Approximation,
+    Convergence,
+    ProjectedEquation,
+)
 from pdle.parallel.block import Basis
 
 FEW_TIMES = 4
@@ -80,7 +86,7 @@ class _Problem:
         projection, convergence, result = self._projection, self._projection.convergence, None
         while result is None:
             # A space that is still far off needs no accurate steps.
-            aim = max(tol, projection.estimate / 30)
+            aim = max(tol, projection.estimate / MOST_GAIN)
             result = projection.solve(
                 self._times, first_tolerance(convergence.share * aim, self._times), aim
             )
@@ -90,12 +96,13 @@ class _Problem:
             convergence.share = max(
                 convergence.share * aim / (10 * result.stepping.max()), 1e-15 / tol
             )
-        return Estimate(float(self.errors.max()), bool(self.errors.max() < 1e-6))
+        return Estimate(float(self.errors.max()), bool(self.errors.max() < ROUNDING))
 
     def extend(self) -> bool:
         """Grow the spaces. If they are invariant, a few more solves may still take finer steps."""
         result = self._projection.last = self.result
-        if sum(basis.grow(self._tol / 100) for basis in self._projection.bases):
+        share = min(self._tol / (10 * self.errors.max()), 1 / MOST_GAIN)
+        if sum(basis.grow(share) for basis in self._projection.bases):
             self._idle = 0
             return True
         self._idle, self.errors = self._idle + 1, result.stepping + result.residual
