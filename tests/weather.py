@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from scipy.integrate import solve_ivp
+from scipy.integrate import odeint
 
 import pdle
 from pdle.gallery import axes
@@ -57,21 +57,20 @@ class Weather:
         heat = self._heat[axis]
         rates, U = scipy.linalg.eigh(heat.A.toarray(), heat.M.toarray())
         wind, n = U.T @ self._wind[axis] @ U, len(U)
-        start = U.T @ heat.B
-        ages = np.repeat(ages, start.shape[1])
-        # Each column runs over its own stretch of time, which is mapped to [0, 1].
-        columns = []
-        for age, z in zip(ages, np.tile(start.T, (len(ages) // start.shape[1], 1)), strict=True):
 
-            def F(s, z=None, age=age):
-                conductivity, speed = self._strengths(axis, t - age + s)
-                return np.diag(conductivity * rates) + speed * wind
+        def slope(z, s, born):
+            conductivity, speed = self._strengths(axis, born + s)
+            return conductivity * rates * z + speed * (wind @ z)
 
-            atol = 1e-13 * np.abs(z).max()
-            run = solve_ivp(
-                lambda s, z: F(s) @ z, (0, age), z, "LSODA", jac=F, rtol=1e-11, atol=atol
-            )
-            columns.append(run.y[:, -1])
+        def jacobian(z, s, born):
+            conductivity, speed = self._strengths(axis, born + s)
+            return np.diag(conductivity * rates) + speed * wind
+
+        def response(z, age):
+            limits = {"rtol": 1e-11, "atol": 1e-13 * np.abs(z).max(), "mxstep": 10**6}
+            return odeint(slope, z, (0, age), (t - age,), jacobian, **limits)[-1]
+
+        columns = [response(z, age) for age in ages for z in heat.B.T @ U]
         return U @ np.reshape(columns, (-1, n)).T
 
 
