@@ -159,11 +159,11 @@ class Space:
     def _true_rows(self, error: float) -> Matrix | None:
         """Return the row space of R but for its rounding errors, if those have grown to matter.
 
-        New columns carry no more of X than the `error`, so their rounding errors count that much
-        less. Past √ε, though, those could not be told from R's true rows.
+        If the `error` is a bound, new columns carry no more of X, and their rounding errors count
+        that much less. Past √ε, though, those could not be told from R's true rows.
         """
-        basis = self.basis
-        tolerated = AMPLIFIED / np.clip(error, AMPLIFIED / np.sqrt(EPS), 1) * basis.fastest
+        basis, share = self.basis, error if self.is_proved else 1.0
+        tolerated = AMPLIFIED / np.clip(share, AMPLIFIED / np.sqrt(EPS), 1) * basis.fastest
 
         def split(sketch: Sketch) -> Matrix | None:
             _, sizes, rows = np.linalg.svd(sketch.AV - sketch.MV @ basis.H, full_matrices=False)

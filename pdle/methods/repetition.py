@@ -39,19 +39,21 @@ def repeated(task: Task, path: Trajectory, common: float) -> Trajectory:
     is_near = 100 * EPS < tol < path.errors.max() <= MOST_EXCESS * tol and common <= tol / 2
     if known is None or not is_near or (equation.blocks and not equation.start.core.size):
         return path
-    at_times = _at_times(path)
+    at_times, as_requested, checks = _at_times(path), _as_requested(task, path), len(known.times)
 
-    def on_the_grid(second: Trajectory) -> Vector:
+    def on_the_grid_too(second: Trajectory) -> Vector:
         errors = _distances(path, second, known.times, known.scales)
-        return np.r_[errors, at_times(replace(known, errors=errors))]
+        near = at_times(replace(known, errors=errors))
+        return np.r_[errors, np.maximum(near, as_requested(second))]
 
-    if equation.blocks:  # what rings may pass through zero at every time of the grid
-        shared = at_times(replace(known, errors=np.full(len(known.errors), common)))
-        between, errors = known, shared + _measured(task, _by_blocks(task, path), len(shared))
+    if equation.blocks:  # q' may pass through zero at every time of the grid
+        between, found = known, _measured(task, as_requested, len(path.errors))
     else:
-        found = _measured(task, on_the_grid, len(known.errors) + len(path.errors))
-        lower = np.minimum(known.errors, common + found[: len(known.errors)])
-        errors = at_times(between := replace(known, errors=lower))
+        on_grid, found = np.split(
+            _measured(task, on_the_grid_too, checks + len(path.errors)), [checks]
+        )
+        between = replace(known, errors=np.minimum(known.errors, common + on_grid))
+    errors = at_times(replace(known, errors=np.full(checks, common))) + found
     # Both may have missed a mode that is fed at the level of rounding, so this certifies nothing.
     lowered = replace(
         path, errors=np.minimum(path.errors, errors), between=between, certified=False
@@ -75,17 +77,18 @@ def _measured(task: Task, distances: Callable[[Trajectory], Vector], size: int) 
     return rounding_error(deviation, tol, max(equation.shape))
 
 
-def _by_blocks(task: Task, first: Trajectory) -> Callable[[Trajectory], Vector]:
-    """Return the function that gives a distance at the requested times, in all of X, q and q'."""
+def _as_requested(task: Task, first: Trajectory) -> Callable[[Trajectory], Vector]:
+    """Return the function that gives a distance at the requested times, in X and in its blocks."""
     layout, times, V = first.left.layout, first.durations, first.left.local
-    masks = [np.ones(layout.count, bool), *task.equation.blocks]
-    roots = [gram_root(layout.inner(V, V * rows[:, None])) for rows in masks]
+    masks = task.equation.blocks
+    roots = [(gram_root(first.left.gram), gram_root(first.right.gram))]
+    roots += [(gram_root(layout.inner(V, V * rows[:, None])),) * 2 for rows in masks]
     grid = np.union1d([0, *times], check_times(times, 1 / (task.pencils[0].rate or 1)))
     floors = task.equation.start.norm() * (times < np.inf)
 
     def scales() -> Matrix:
         cores = map(first.flow.at, grid)
-        norms = np.array([[estimate_norm([(R, Y, R)]) for R in roots] for Y in cores])
+        norms = np.array([[estimate_norm([(L, Y, R)]) for L, R in roots] for Y in cores])
         places = np.searchsorted(grid, times)
         peaks = np.maximum.accumulate(norms)[places]
         peaks[times == 0] = np.inf  # a block of X0 may be zero
@@ -94,7 +97,7 @@ def _by_blocks(task: Task, first: Trajectory) -> Callable[[Trajectory], Vector]:
     sizes = decide(layout.comm, scales)
 
     def distances(second: Trajectory) -> Vector:
-        parts = zip(sizes, masks, strict=True)
+        parts = zip(sizes, [None, *masks], strict=True)
         return np.max([_distances(first, second, times, *part) for part in parts], axis=0)
 
     return distances
