@@ -7,6 +7,7 @@ gain is within 1e-8 too. The exit status is 1 if a target is missed.
 """
 
 import json
+import os
 import sys
 import time
 from collections.abc import Callable
@@ -28,6 +29,7 @@ def timed(work: Callable[[], Any]) -> tuple[Any, dict[str, float]]:
 
 
 def by_radi(model: pdle.Model, tol: float) -> np.ndarray:
+    os.environ["PYMOR_PROGRESS_DISABLE"] = "1"  # its bars would run into the result's line
     from pymor.core.logger import set_log_levels
     from pymor.solvers.matrix_equations.equations import RiccatiEquation
     from pymor.solvers.matrix_equations.radi import RADIRiccatiSolver
@@ -43,6 +45,7 @@ def by_radi(model: pdle.Model, tol: float) -> np.ndarray:
 def run(task: str, size: str) -> dict[str, float]:
     """Return the cost of one task, in this process."""
     model = pdle.load_model(f"heat3d:{size}") if task.startswith("heat") else steel(int(size))
+    pdle.lqr(pdle.load_model("heat2d:4"))  # so that its imports are not timed
     if task == "heat-gramian":
         return timed(lambda: pdle.solve(model.observability(), [0.0, 0.1], tol=1e-6))[1]
     if task == "heat-regulator":
