@@ -66,7 +66,7 @@ class RiccatiProjection(Projection):
         self._outputs, layout = equation.quadratic.left.local, pencil.layout
         self._solved: _Solved | None = None  # on rank 0
         self._readings: Readings | None = None
-        self._transient = 1.0
+        self._transient, self._least = 1.0, 0
         self._errors, self._is_complete, self._missed = np.zeros(0), False, 0.0
         self._failure: NotStabilisable | None = None
         # The gain is measured by a sketch of its rows.
@@ -108,9 +108,18 @@ class RiccatiProjection(Projection):
             self._plan_step(found.urgency, error, tol)
         return Estimate(error, is_rounding or (self._inexact > 0 and error < 1e3 * tol))
 
+    def extend(self) -> bool:
+        """Extend the space as forecast, but not to less than the step's least dimension."""
+        has_grown = is_growing = super().extend()
+        while is_growing and self.dimension < self._least:
+            self._choose(self.on_root(lambda: self._forecast.places.sizes(self._g)))
+            is_growing = super().extend()
+        return has_grown
+
     def restart(self) -> None:
         """Seed the space again, and forget what was found on it."""
         self._solved = self._readings = None
+        self._least = 0
         self.history.clear()
         super().restart()
 
@@ -352,16 +361,16 @@ class RiccatiProjection(Projection):
     def _plan_step(self, urgency: Matrix, error: float, tol: float) -> None:
         """Plan no further than to tol / 8, if the error falls as in the last step.
 
-        Where an estimate costs far more than columns, a step that falls short is the greater waste.
-        It then has a least length, and no forecast ends it.
+        Where an estimate costs far more than columns, a step that falls short is the greater waste,
+        so it has a least length.
         """
         k, (before, higher) = self.dimension, self.history[-1] if self.history else (0, 0.0)
-        least = min(k * min(np.log10(error / tol) / 8, 1 / 3), self._price / 32)
-        self._plan(urgency, error / tol * (1e6 if least > k / 16 else 1))
+        self._least = int(k + min(k * min(np.log10(error / tol) / 8, 1 / 3), self._price / 32))
+        self._plan(urgency, error / tol)
         if 2 * error < higher < np.inf:
             columns = (k - before) * np.log(8 * error / tol) / np.log(higher / error)
             self._target = min(self._target, int(k + columns) + self._signs[0].size)
-        self._target = max(self._target, int(k + least))
+        self._target = max(self._target, self._least)
 
 
 def _mix(pencil: ProjectedPencil) -> Matrix:
