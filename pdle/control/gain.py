@@ -40,21 +40,29 @@ class Gain:
         self._right, self._tol = adjoint(equation.weight.L), solution.tol
         self._end = float(solution.times[solution.times < np.inf].max(initial=0))
         self._C = equation.quadratic.left.local * equation.weight.signs
+        self._terms = self._lifted = np.zeros(0)
 
     def at(self, s: float) -> Block:
         """Return the gain at a time of the equation."""
         V, flow = self._path.left, self._path.flow
         if isinstance(flow, RiccatiFlow) and s < np.inf:
-            small = decide(V.layout.comm, self._interpolant, s)
+            terms, weights = decide(V.layout.comm, self._interpolant, s)
         else:
             small = decide(V.layout.comm, flow.at, s) @ V.layout.inner(V.local, self._C)
-        if not np.isfinite(small).all():
+            terms, weights = small[..., None], np.ones(1)
+        if not np.isfinite(terms).all():
             raise ConvergenceError("the gain overflows double precision there; shorten the horizon")
-        states = ((small @ self._right).T @ V.local.T).T  # V is stored by columns
-        return Block(self._M @ states + self._offset, V.layout)
+        if len(self._right) * len(weights) >= len(terms):
+            terms, weights = (terms @ weights)[..., None], np.ones(1)
+        # A piece that is narrower than V is lifted once, for all times that follow in it.
+        if not np.array_equal(terms, self._terms):
+            rows = np.vstack([*self._right.T @ terms.T]) @ V.local.T  # V is stored by columns
+            self._terms, self._lifted = terms, (self._M @ rows.T).T.reshape(len(weights), -1)
+        gain = (weights @ self._lifted).reshape(self._offset.T.shape).T
+        return Block(gain + self._offset, V.layout)
 
     @cached_property
-    def _interpolant(self) -> Callable[[float], Matrix]:
+    def _interpolant(self) -> Callable[[float], tuple[Matrix, Vector]]:
         """A function for rank 0, which measures the gain by a sketch of its rows."""
         V, flow, width = self._path.left, self._path.flow, 32 + 2 * len(self._right)
         assert isinstance(flow, RiccatiFlow)

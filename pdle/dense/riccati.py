@@ -77,6 +77,14 @@ class Level(NamedTuple):
         end = self.Q + hermitian_part(self.E.times(adjoint(EP)))
         return Step(end, self, P, EP)
 
+    def end_times(self, Y: Matrix, X: Matrix) -> Matrix:
+        """Return the end of the step from Y times a narrow X, at a quarter of the step's cost."""
+        own = self.Q @ X
+        if self.centre is not None:
+            Y, own = Y - self.centre, own + self.centre @ X
+        EX = adjoint(self.E.rest) @ X + self.E.ones[:, None] * X
+        return own + self.E.times(solved(np.eye(len(Y)) + Y @ self.G, Y @ EX))
+
     def doubled(self, second: Step, transition: Exponential) -> "Level":
         """Return the level of twice the span, given the step from Q and its transition."""
         E = whole(self.E)
@@ -189,6 +197,13 @@ class Path:
             for _, step in self._steps(Y, start, t - start):
                 Y = step.end
         return Y if t < self.end else Y * np.nan
+
+    def gain_after(self, Y: Matrix, start: float, t: float) -> Matrix:
+        """Return the gain at t from Y(`start`), without Y(t) if one step surely leads there."""
+        flow, level = self._flow, self._levels.get(t - start)
+        if level is not None and self._is_safe and t < self.end:
+            return level.end_times(Y, adjoint(flow.C) * flow.J)
+        return flow.gain(self.advanced(Y, start, t))
 
     def transition_from(self, Y: Matrix) -> Exponential:
         """Return the closed loop's transition matrix over the shortest step from Y."""

@@ -89,14 +89,23 @@ def test_the_closed_loop_costs_what_is_said_and_another_gain_more(n):
 
 @pytest.mark.slow
 @pytest.mark.parallel
-def test_the_gain_of_a_large_model_keeps_tol_over_the_horizon():
-    A, M, B, C = rod(260, growth=3.0)
-    regulator = pdle.lqr(pdle.Model(A, B, C, M=M), 3.0, R=0.1, tol=1e-6)
-    exact = standard(A.T, B.T, C.T @ C, 0.1, M.T)
-    gains = {t: B.T @ riccati(*exact, 3 - t) @ M / 0.1 for t in (0.0, 2.1, 2.993)}
+@pytest.mark.parametrize(("dtype", "coupling"), [(float, 0.0), (complex, 0.05j)])
+def test_the_gain_of_a_large_model_keeps_tol_over_the_horizon(dtype, coupling):
+    A, M, B, C = rod(260, growth=3.0, dtype=dtype)
+    R, BH = np.array([[0.1, coupling], [-coupling, 0.1]]), B.conj().T
+    regulator = pdle.lqr(pdle.Model(A, B, C, M=M), 3.0, R=R, tol=1e-6)
+    exact = standard(A.T, BH, C.conj().T @ C, R, M.T)
+    times = 0.0, 2.1, 2.11, 2.993  # two of them share a piece of the interpolant
+    gains = {t: np.linalg.solve(R, BH @ riccati(*exact, 3 - t) @ M) for t in times}
     assert regulator.solution.report.dimension < 130
     floor = np.linalg.norm(gains[0.0], 2)
-    assert max(error(regulator.gain(t), K, floor) for t, K in gains.items()) < 1e-6
+    assert max(error(regulator.gain(t), gains[t], floor) for t in (*times, 2.1)) < 1e-6
+
+
+def test_the_gain_of_a_cost_that_is_not_convex_until_just_before_it_escapes():
+    regulator = pdle.lqr(pdle.Model([[0]], [1], [1]), 1.5, Q=[[-1]], tol=1e-10)
+    for t in (0.0, 0.013, 0.4, 1.23):
+        assert np.asarray(regulator.gain(t)).item() == pytest.approx(-math.tan(1.5 - t), abs=2e-9)
 
 
 @pytest.mark.slow(but=["6"])
