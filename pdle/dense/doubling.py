@@ -59,7 +59,10 @@ class Exponential(NamedTuple):
 
     def squared(self) -> "Exponential":
         """Return e^{2hA}."""
-        rest = self.rest @ self.rest + (self.ones[:, None] + self.ones) * self.rest
+        return self.recentred(self.rest @ self.rest + (self.ones[:, None] + self.ones) * self.rest)
+
+    def recentred(self, rest: Matrix) -> "Exponential":
+        """Return diag(ones) + `rest`, measured anew from 0 or 1. That overwrites `rest`."""
         ones = (np.abs(self.ones - 1 + rest.diagonal()) < 0.5).astype(float)
         rest[np.diag_indices_from(rest)] += self.ones - ones
         rest[np.abs(rest) < 1e-150] = 0  # their products would be subnormal, and those are slow
@@ -67,11 +70,16 @@ class Exponential(NamedTuple):
 
     def scaled(self, factor: float) -> "Exponential":
         """Return factor · e^{hA}."""
-        return Exponential(np.zeros_like(self.ones), factor * (self.rest + np.diag(self.ones)))
+        return Exponential(np.zeros_like(self.ones), factor * self.whole)
 
     def times(self, Y: Matrix) -> Matrix:
         """Return e^{hA} Y."""
         return self.rest @ Y + self.ones[:, None] * Y
+
+    @property
+    def whole(self) -> Matrix:
+        """e^{hA} as one array."""
+        return self.rest + np.diag(self.ones)
 
     @property
     def size(self) -> float:
@@ -169,8 +177,8 @@ class Doubling:
 
     @cached_property
     def _depths(self) -> tuple[int, int]:
-        left = _depth(self.A)
-        return left, left if self.B is None else _depth(self.B)
+        left = depth_of(self.A)
+        return left, left if self.B is None else depth_of(self.B)
 
     @cached_property
     def _step(self) -> float:
@@ -218,7 +226,7 @@ def remembered(flow: Doubling, start: Matrix | None) -> Callable[[float], Matrix
     return at
 
 
-def _depth(A: Matrix) -> int:
+def depth_of(A: Matrix) -> int:
     """Return the highest power of A in which an entry is first other than zero.
 
     In a chain of integrators, the state at that depth d is of the size tᵈ/d!. A series that stops

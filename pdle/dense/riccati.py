@@ -26,8 +26,9 @@ from pdle.dense.arrays import (
     frobenius,
     hermitian_part,
     norm_bound,
+    solved,
 )
-from pdle.dense.doubling import GRADED_SIZE, Exponential, _depth
+from pdle.dense.doubling import GRADED_SIZE, Exponential, depth_of
 
 # The shortest step is at most an eighth of the time for which a solution is sure to live. So its
 # Taylor series gains a digit a term.
@@ -87,7 +88,7 @@ class Level(NamedTuple):
 
     def doubled(self, second: Step, transition: Exponential) -> "Level":
         """Return the level of twice the span, given the step from Q and its transition."""
-        E = whole(self.E)
+        E = self.E.whole
         GE = self.G @ E
         G = self.G + hermitian_part(adjoint(GE) @ (E - second.P @ GE))
         return Level(_product(transition, self.E), second.end, G, self.centre)
@@ -108,7 +109,7 @@ class Level(NamedTuple):
     @property
     def radius(self) -> float:
         """About the spectral radius of E, in any units of the states, or 1 if that is more."""
-        E = np.abs(whole(self.E))
+        E = np.abs(self.E.whole)
         return float(np.sqrt((E * E.T).sum(axis=1).max(initial=1.0)))
 
 
@@ -269,19 +270,6 @@ class Path:
         return level
 
 
-def whole(E: Exponential) -> Matrix:
-    """Return a transition matrix as one array."""
-    return E.rest + np.diag(E.ones)
-
-
-def solved(K: Matrix, Y: Matrix) -> Matrix:
-    """Return K⁻¹ Y, which is not finite if K is singular."""
-    try:
-        return np.linalg.solve(K, Y)
-    except np.linalg.LinAlgError:
-        return Y * np.nan
-
-
 def _rate(A: Matrix, B: Matrix, C: Matrix) -> float:
     """Return a rate ρ such that the solution from zero lives for 1/ρ, in complex time too.
 
@@ -309,7 +297,7 @@ def _short_level(A: Matrix, B: Matrix, S: Vector, C: Matrix, J: Vector, h: float
     A, B, C = h * A, math.sqrt(h) * B, math.sqrt(h) * C
     EB, CE, K = [B], [adjoint(C)], [0 * adjoint(C)]
     term, rest = A, A
-    for n in range(1, TERMS + 2 * min(_depth(A), 8)):
+    for n in range(1, TERMS + 2 * min(depth_of(A), 8)):
         EB.append(term @ B)
         CE.append(adjoint(C @ term))
         K.append(
@@ -331,11 +319,7 @@ def _integral(terms: list[Matrix], signs: Vector) -> Matrix:
 
 def _product(left: Exponential, right: Exponential) -> Exponential:
     """Return the product of two transitions that have the same `ones`, as `squared` does."""
-    rest = left.times(right.rest) + left.rest * right.ones
-    ones = (np.abs(left.ones - 1 + rest.diagonal()) < 0.5).astype(float)
-    rest[np.diag_indices_from(rest)] += left.ones - ones
-    rest[np.abs(rest) < 1e-150] = 0
-    return Exponential(ones, rest)
+    return left.recentred(left.times(right.rest) + left.rest * right.ones)
 
 
 def _reached(A: Matrix, reached: Vector) -> Vector:

@@ -21,8 +21,9 @@ from pdle.dense.arrays import (
     largest,
     lengths,
     ratio,
+    solved,
 )
-from pdle.dense.riccati import RiccatiFlow, solved
+from pdle.dense.riccati import RiccatiFlow
 from pdle.dense.rounding import jitter
 from pdle.dense.schur import SchurOperator
 from pdle.errors import InputError

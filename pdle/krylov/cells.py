@@ -106,8 +106,10 @@ class Motion:
                 h, step = s, step and (known(s) or step.squared())
             if step is None:
                 E = np.exp(s * H)
+            elif s == h:
+                E = step.whole
             else:
-                E = step.rest + np.diag(step.ones) if s == h else step.times(E)
+                E = step.times(E)
 
     def frequencies(self, residual: Matrix) -> Vector:
         """Return about how fast R e^{sH} β changes in each cell, with the sense of its rotation."""

@@ -30,7 +30,7 @@ from pdle.dense.arrays import (
     ratio,
 )
 from pdle.dense.doubling import MOST_LEVELS, Exponential
-from pdle.dense.riccati import Path, whole
+from pdle.dense.riccati import Path
 from pdle.dense.riccati_checks import Checks
 from pdle.krylov.cells import ROUGH, table
 from pdle.krylov.rounding import FILTER_WIDTH, SAFETY
@@ -93,7 +93,7 @@ class Lags(NamedTuple):
     @classmethod
     def along(cls, path: Path) -> "Lags":
         """Let the transition from τ to 2τ stand for all of that length."""
-        edges, steps = np.array(path.edges), list(map(whole, path.transitions))
+        edges, steps = np.array(path.edges), [E.whole for E in path.transitions]
         starts, found, start = [0.0], [np.eye(len(path.values[0]))], path.shortest
         while len(found) == 1 or start <= edges[-1]:
             inside = [steps[i] for i in np.flatnonzero((edges >= start) & (edges < 2 * start))[::-1]
@@ -111,14 +111,14 @@ class Lags(NamedTuple):
         while steps[-1].size > 1e-20 and len(steps) < MOST_LEVELS:
             steps.append(steps[-1].squared())
         starts = np.r_[0, h * 2.0 ** np.arange(len(steps))]
-        return cls(starts, [np.eye(len(H)), *map(whole, steps)])
+        return cls(starts, [np.eye(len(H)), *(E.whole for E in steps)])
 
     def ending_at(self, t: float, last: Exponential) -> "Lags":
         """Take the lags below t / 2 from the loop at t, whose shortest step is the `last`."""
         found, step = list(self.transitions), last
         for j in np.flatnonzero(self.starts < t / 2)[1:]:
             step = step.squared() if j > 1 else step
-            found[j] = whole(step)
+            found[j] = step.whole
         return self._replace(transitions=found)
 
 
