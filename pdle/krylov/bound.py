@@ -50,7 +50,7 @@ def error_shares(cells: Cells, residuals: Sequence[Matrix], noises: Sequence[Mat
         Xi = np.array([bound.first_order(whole), cells.no_shares(), bound.first_order(clear)])
         e = np.array([bound.motion_error(X) for X in (whole, clear)])[[0, 0, 1]]
         e[1] = e[2] + (e[1] - e[2]) / OVERSTATEMENT[own.known.is_mass]
-        gain = own.known.stretch * amplification(cells, own)
+        gain = own.known.stretch * _amplification(cells, own)
         first.append(gain * Xi)
         factors.append(gain * e)
     Xi, e = np.stack(first, axis=2), np.stack(factors, axis=2)
@@ -64,7 +64,7 @@ def bound_for(cells: Cells, side: int) -> DissipativeBound | HermitianBound:
     return (HermitianBound if is_hermitian else DissipativeBound)(cells, side)
 
 
-def amplification(cells: Cells, motion: Motion) -> float:
+def _amplification(cells: Cells, motion: Motion) -> float:
     """Return a K with ‖e^{τF}‖ ≤ K e^{ωτ}: 1 if that is proved, and else what F and H show."""
     if motion.known.is_proved or motion.H.ndim == 1:
         return 1.0

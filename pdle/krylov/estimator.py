@@ -7,7 +7,7 @@ import numpy as np
 from pdle.dense.accuracy import Accuracy
 from pdle.dense.arrays import Matrix, Vector
 from pdle.krylov import rounding
-from pdle.krylov.bound import Shares, amplification, error_shares
+from pdle.krylov.bound import Shares, error_shares
 from pdle.krylov.cells import Cells, Hypotheses
 from pdle.krylov.projection import Projection
 
@@ -70,13 +70,10 @@ class Estimator:
         is_small = self.truncation <= max(tol / 2, bound.max() / NEAR_ROUNDING)
         if may_measure_all or (is_small and not is_enough):
             filtered, measured = self._measure(may_measure_all)
-            seen = measured.sum(axis=(1, 2, 3))
-            if may_measure_all:
-                K = self._on_root(
-                    lambda: max(amplification(self.cells, m) for m in self.cells.motions)
-                )
-                if (lasting + K * seen).max() <= tol / 1.5:
-                    truncation = (K - 1) * seen
+            # The solves apply F, and e^{τH} is in the measurement, so H need not stand in for F.
+            seen, K = measured.sum(axis=(1, 2, 3)), max(side.transient for side in known)
+            if may_measure_all and (lasting + K * seen).max() <= tol / 1.5:
+                truncation = (K - 1) * seen
             errors = np.minimum(bound, truncation + lasting + seen)
             errors = errors if is_certified else np.maximum(errors, seen)
             if self.truncation <= tol / 2:
