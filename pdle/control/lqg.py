@@ -3,6 +3,7 @@
     A P Mᴴ + M P Aᴴ + B Bᴴ − M P Cᴴ C P Mᴴ = 0,    Aᴴ Q M + Mᴴ Q A + Cᴴ C − Mᴴ Q B Bᴴ Q M = 0.
 
 They are the stabilising ones, so A need not be stable. The feed-through takes no part.
+pyMOR's `LQGBTReductor` balances the same two.
 """
 
 from typing import NamedTuple

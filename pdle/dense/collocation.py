@@ -5,6 +5,7 @@
 Φ(b, s) solves ∂Φ/∂s = −Φ F(s) backwards from the identity at s = b. The Lobatto IIIC method gives
 it at the nodes of the integral by one direct solve, which neither stiffness nor a fast change of F
 can upset. Its nodes include both ends, so that a jump in the data cannot hide beside one.
+Hairer and Wanner, "Solving Ordinary Differential Equations II", have the method.
 """
 
 import operator

@@ -4,8 +4,9 @@ Over any span h its flow is Y → Q + E Y (I + G Y)⁻¹ Eᴴ, and with W = (I +
 
     Q ← Q + E W Q Eᴴ,    G ← G + Eᴴ G W E,    E ← E W E.
 
-E is the closed loop's transition matrix along the solution from zero. Where that grows, doubling
-loses digits. Then the flow is written about the present Y instead, or else is taken in equal steps.
+That is the doubling algorithm of Anderson and Moore, "Optimal Filtering". E is the closed loop's
+transition matrix along the solution from zero. Where that grows, doubling loses digits. Then the
+flow is written about the present Y instead, or else is taken in equal steps.
 """
 
 import math

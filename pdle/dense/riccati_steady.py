@@ -1,8 +1,8 @@
 """The stabilising solution of A Y + Y Aᴴ + B S Bᴴ − Y Cᴴ J C Y = 0.
 
-Y = U₂ U₁⁻¹ for the stable invariant subspace [U₁; U₂] of the Hamiltonian [Aᴴ −G; −Q −A], and
-Newton's method then mends what the Schur form has rounded. The flow from zero would not do: it
-leaves an unstable mode as it is if B does not reach it.
+Y = U₂ U₁⁻¹ for the stable invariant subspace [U₁; U₂] of the Hamiltonian [Aᴴ −G; −Q −A], which
+is Laub's Schur method. Newton's method then mends what the Schur form has rounded. The flow from
+zero would not do: it leaves an unstable mode as it is if B does not reach it.
 """
 
 from dataclasses import replace
