@@ -83,12 +83,17 @@ def test_a_large_problem_is_not_refused(name):
 
 @pytest.mark.slow
 def test_a_second_projection_that_fails_leaves_the_first_result(monkeypatch):
+    attempts = []
+
     def fail(*_, **__):
+        attempts.append(1)
         raise pdle.ConvergenceError("an iterative solve has failed")
 
     monkeypatch.setattr("pdle.methods.repetition.DifferentialProjection", fail)
+    monkeypatch.setattr("pdle.krylov.rounding.SAFETY", 300.0)  # refused however the ranks round
     problem = draw("L567")
     trial = attempt(replace(problem, tol=problem.tol / 2))
+    assert attempts
     assert "rounding errors" in trial.refusal and max(trial.errors) < problem.tol
 
 
