@@ -118,7 +118,8 @@ class KrylovBasis:
         Where all columns mix fast and slow modes, H holds the slow rates only as small differences
         of large entries. Afterwards they have entries of their own. Locked columns stay apart.
         """
-        for part in (slice(self.locked), slice(self.locked, None))[not self.locked :]:
+        locked, free = slice(self.locked), slice(self.locked, None)
+        for part in (locked, free) if self.locked else (free,):
             singular = decide(self.layout.comm, lambda H: np.linalg.svd(H).Vh, self.H[part, part])
             mix_columns(self.V[:, part], adjoint(singular))
         self._project(0)

@@ -83,7 +83,9 @@ def _as_requested(task: Task, first: Trajectory) -> Callable[[Trajectory], Vecto
     masks = task.equation.blocks
     roots = [(gram_root(first.left.gram), gram_root(first.right.gram))]
     roots += [(gram_root(layout.inner(V, V * rows[:, None])),) * 2 for rows in masks]
-    grid = np.union1d([0, *times], check_times(times, 1 / (task.pencils[0].rate or 1)))
+    grid = times
+    if masks:  # a block counts against its largest norm so far
+        grid = np.union1d([0, *times], check_times(times, 1 / (task.pencils[0].rate or 1)))
     floors = task.equation.start.norm() * (times < np.inf)
 
     def scales() -> Matrix:

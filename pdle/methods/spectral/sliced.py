@@ -220,7 +220,8 @@ def _with_range(Q: Matrix, X: _Product, floor: float) -> Matrix:
         sample = X @ X.right.layout.random(SAMPLES, seed=20 + Q.shape[1])
         if not 0 < (size := size or frobenius(layout.norms(sample))) < np.inf:
             break
-        before, (Q, _) = Q.shape[1], widened(Q, sample / size, layout, floor)
+        before = Q.shape[1]
+        Q, _ = widened(Q, sample / size, layout, floor)
         if Q.shape[1] == before:
             break
     return Q
