@@ -43,6 +43,11 @@ def is_diagonal(X: Matrix) -> bool:
     return X.shape[0] == X.shape[1] and np.count_nonzero(X) == np.count_nonzero(X.diagonal())
 
 
+def is_hermitian(X: Matrix) -> bool:
+    """Tell whether X = Xᴴ, but for rounding errors of its largest entry."""
+    return largest(X - adjoint(X)) <= 1e-13 * largest(X)
+
+
 def largest(X: Matrix) -> float:
     """Return the largest modulus of an entry, and 0 if there is none."""
     if np.isrealobj(X):  # this spares a copy

@@ -18,6 +18,7 @@ from numpy.polynomial import chebyshev, legendre
 from pdle.dense.arrays import Matrix, Vector, adjoint, largest, norm_bound
 from pdle.dense.doubling import Doubling, Exponential, Level
 from pdle.dense.modal import Modal
+from pdle.dense.series import sylvester
 
 NODES = (1 + chebyshev.chebpts2(12)) / 2
 """Chebyshev's points on [0, 1]. They include the ends, so that no jump can hide beside one."""
@@ -101,4 +102,4 @@ def _operator(flow: Modal | Doubling, Y: Matrix) -> Matrix:
     """Return A Y + Y B."""
     if isinstance(flow, Modal):
         return (flow.alpha[:, None] + flow.beta) * Y
-    return flow.A @ Y + Y @ (adjoint(flow.A) if flow.B is None else flow.B)
+    return sylvester(flow.A, flow.B, Y)

@@ -25,7 +25,7 @@ from pdle.dense.arrays import (
 )
 from pdle.dense.riccati import RiccatiFlow
 from pdle.dense.rounding import jitter
-from pdle.dense.schur import SchurOperator
+from pdle.dense.schur import SchurOperator, balanced
 from pdle.errors import InputError
 
 MOST_STEPS = 50
@@ -84,8 +84,7 @@ def balanced_units(flow: RiccatiFlow) -> Vector:
     Q, G, _ = _alike(Q, G)
     # The diagonal keeps a triangular matrix from being scaled without end.
     hamiltonian = np.block([[A, Q], [G, A.T]]) + np.diag(np.tile(np.abs(flow.A.diagonal()), 2))
-    with np.errstate(invalid="ignore"):  # SciPy casts the units to integers, for a permutation
-        _, (units, _) = scipy.linalg.matrix_balance(hamiltonian, permute=False, separate=True)
+    _, units = balanced(hamiltonian)
     return 2.0 ** np.round(np.subtract(*np.split(np.log2(units), 2)) / 2)
 
 

@@ -75,7 +75,7 @@ def check_loads(side: Side, loaded: Vector) -> None:
     if not has_entries(side.M):  # a matrix-free M need not know its transpose
         return
     rows &= _has_column(side.M)
-    if has_entries(side.A) and not layout.all(side.M.row_sums[rows].all()):
+    if _has_massless(side, rows):
         rows &= (side.M.row_sums > 0) | _has_column(side.A)
     if row := row_in_words(rows, layout):
         warn(f"{row} looks like a Dirichlet row, but has a load, and so is not fixed; {remedy}")
@@ -117,17 +117,22 @@ def row_in_words(rows: Vector, layout: Layout) -> str | None:
 def _candidates(side: Side) -> Vector:
     """Return the lone rows, but for constraints of a Stokes form that fall on the diagonal."""
     lone, A, M = side.lone_rows, side.A, side.M
-    if not (isinstance(M, Sparse) and has_entries(A)) or side.layout.all(M.row_sums[lone].all()):
-        return lone
-    return lone & (M.row_sums > 0) if StokesPencil.has_form(A, M) else lone
+    if isinstance(M, Sparse) and _has_massless(side, lone) and StokesPencil.has_form(A, M):
+        return lone & (M.row_sums > 0)
+    return lone
 
 
 def _is_flow(side: Side, lone: Vector) -> bool:
     """Tell whether some lone rows have no mass, and the rest is in Stokes form."""
-    if side.layout.all(side.M.row_sums[lone].all()) or not has_entries(side.A):
+    if not _has_massless(side, lone):
         return False
     rest = side.fixing(lone)
     return isinstance(rest.M, Sparse) and StokesPencil.has_form(rest.A, rest.M)
+
+
+def _has_massless(side: Side, rows: Vector) -> bool:
+    """Tell whether some of these rows have no mass, and A has entries to examine them by."""
+    return has_entries(side.A) and not side.layout.all(side.M.row_sums[rows].all())
 
 
 def _has_column(K: Square) -> Vector:

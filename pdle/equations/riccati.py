@@ -10,7 +10,16 @@ import numpy as np
 from mpi4py import MPI
 from scipy.linalg import block_diag
 
-from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, hermitian_part, largest, ratio
+from pdle.dense.arrays import (
+    EPS,
+    Matrix,
+    Vector,
+    adjoint,
+    hermitian_part,
+    is_hermitian,
+    largest,
+    ratio,
+)
 from pdle.equations.coefficients import Coefficients, Varying
 from pdle.equations.dirichlet import unobserved_rows
 from pdle.equations.equation import Equation
@@ -187,7 +196,7 @@ def hermitian_matrix(value: Any, name: str, count: tuple[int, str], comm: MPI.In
             f"{name} is {inputs.size(R.shape)} but must be {size} × {size}, with a row for each "
             f"{thing}, or a number for that multiple of the identity{remedy}"
         )
-    if largest(R - adjoint(R)) > 1e-13 * largest(R):
+    if not is_hermitian(R):
         raise InputError(
             f"{name} must be Hermitian; use ({name} + {name}ᴴ) / 2 if that is what you mean"
         )

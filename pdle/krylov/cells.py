@@ -115,13 +115,7 @@ class Motion:
         """Return about how fast R e^{sH} β changes in each cell, with the sense of its rotation."""
         if self.H.ndim == 1:
             return np.zeros(len(self.exponentials))
-        R = residual[:, : len(self.H)] / (largest(residual[:, : len(self.H)]) or 1)
-        r, slope = ((X @ self.states).reshape(len(self.states), -1) for X in (R, R @ self.H))
-        # A cell's two ends together are less likely to fall on a zero than either.
-        r, slope = (np.hstack([X, np.vstack([X[1:], X[-1:]])]) for X in (r, slope))
-        units = lengths(r, 1).clip(1e-300)[:, None]
-        sense = np.where(np.sum((r / units).conj() * slope, axis=1).imag < 0, -1, 1)
-        return sense * np.nan_to_num(lengths(slope / units, 1)).clip(max=norm_bound(self.H))
+        return cell_frequencies(residual[:, : len(self.H)], self.H, self.states)
 
     def sketched(self, rows: int, margin: float, scales: Vector | None = None) -> list[Matrix]:
         """Return each diag(scales) e^{sH}, or if it is large, a sketch of it with a `margin`."""
@@ -130,6 +124,20 @@ class Motion:
         S = np.random.default_rng(0).standard_normal((rows, len(self.H))) / np.sqrt(rows)
         S = S if scales is None else S * scales
         return [margin * (S @ E) for E in self.exponentials]
+
+
+def cell_frequencies(R: Matrix, H: Matrix, states: Matrix) -> Vector:
+    """Return ±‖R H z‖ / ‖R z‖ in each cell, for the `states` z at which the cells begin.
+
+    That is about how fast R z changes if z' = H z. The sign is the sense of its rotation.
+    """
+    R = R / (largest(R) or 1)
+    r, slope = ((X @ states).reshape(len(states), -1) for X in (R, R @ H))
+    # A cell's two ends together are less likely to fall on a zero than either.
+    r, slope = (np.hstack([X, np.vstack([X[1:], X[-1:]])]) for X in (r, slope))
+    units = lengths(r, 1).clip(1e-300)[:, None]
+    sense = np.where(np.sum((r / units).conj() * slope, axis=1).imag < 0, -1, 1)
+    return sense * np.nan_to_num(lengths(slope / units, 1)).clip(max=norm_bound(H))
 
 
 def table(Z: Matrix, exponentials: list[Matrix]) -> Matrix:

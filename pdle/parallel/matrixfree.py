@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pdle.dense.arrays import Matrix, Vector, adjoint, largest, lengths
+from pdle.dense.arrays import Matrix, Vector, is_hermitian, lengths
 from pdle.parallel.layout import Layout
 from pdle.parallel.sparse import Sparse
 
@@ -98,7 +98,7 @@ class Operator:
         sizes = np.where(self.row_sums > 0, self.row_sums, np.inf)
         X = self._samples[0] / np.sqrt(sizes)[:, None]
         pairs = self._samples, (X, self @ X)
-        return all(_is_hermitian(self.layout.inner(*pair)) for pair in pairs)
+        return all(is_hermitian(self.layout.inner(*pair)) for pair in pairs)
 
     @property
     def main_diagonal(self) -> Vector:
@@ -168,7 +168,3 @@ def _operator_sum(scaled: list[tuple[Any, Square]]) -> Operator:
         np.result_type(*(np.result_type(c, K.dtype) for c, K in scaled)),
         approximation,
     )
-
-
-def _is_hermitian(small: Matrix) -> bool:
-    return largest(small - adjoint(small)) <= 1e-13 * largest(small)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pdle.dense.arrays import EPS, Matrix, adjoint, largest
+from pdle.dense.arrays import EPS, Matrix, is_hermitian, largest
 from pdle.parallel.sparse import Sparse
 from pdle.pencils.pencil import InnerProduct, Pencil
 
@@ -66,7 +66,7 @@ def _energy(pencil: Pencil, slowest: float) -> _Energy | None:
         soft = soft / layout.norms(soft)
     for part in (rough * positions, rough * ~positions):
         gram = layout.inner(part, energy(part))
-        if not _is_hermitian(gram) or gram.diagonal().real.min() <= 0:
+        if not is_hermitian(gram) or gram.diagonal().real.min() <= 0:
             return None
     scales = np.sqrt(energy(np.ones((layout.count, 1)), J.moduli, M.moduli, A.moduli, 1)[:, 0])
     soft = soft * positions / layout.norms(soft * positions)
@@ -94,7 +94,7 @@ def _dual_energy(pencil: Pencil, slowest: float) -> InnerProduct | None:
         return None
     M, positions = primal.matrices[1], energy.positions
     velocities = pencil.layout.random(2, seed=7) * ~positions
-    if not _is_hermitian(slowest * pencil.layout.inner(velocities, pencil.apply_A(velocities))):
+    if not is_hermitian(slowest * pencil.layout.inner(velocities, pencil.apply_A(velocities))):
         return None
 
     def weight(X: Matrix) -> Matrix:
@@ -105,7 +105,3 @@ def _dual_energy(pencil: Pencil, slowest: float) -> InnerProduct | None:
     least = np.where(is_position, masses / scales, scales / 2)
     most = np.where(is_position, masses / np.sqrt(energy.softest), scales)
     return DualEnergy(pencil, weight, np.sqrt(least * most), pencil.layout.max(largest(1 / least)))
-
-
-def _is_hermitian(gram: Matrix) -> bool:
-    return bool(largest(gram - adjoint(gram)) <= 1e-13 * largest(gram))

@@ -32,7 +32,7 @@ from pdle.dense.arrays import (
 from pdle.dense.doubling import MOST_LEVELS, Exponential
 from pdle.dense.riccati import Path
 from pdle.dense.riccati_checks import Checks
-from pdle.krylov.cells import ROUGH, table
+from pdle.krylov.cells import ROUGH, cell_frequencies, table
 from pdle.krylov.rounding import FILTER_WIDTH, SAFETY
 
 PROBES, MARGIN = FILTER_WIDTH, SAFETY
@@ -288,11 +288,7 @@ class _Terms:
         states = np.array(
             [Psi @ (data / lengths(data).clip(1e-300)) for Psi in self._lags.transitions]
         )
-        r, slope = ((X @ states).reshape(len(states), -1) for X in (R, R @ flow.A))
-        r, slope = (np.hstack([X, np.vstack([X[1:], X[-1:]])]) for X in (r, slope))
-        sense = np.where(np.sum(r.conj() * slope, axis=1).imag < 0, -1, 1)
-        rates = np.nan_to_num(lengths(slope, 1) / lengths(r, 1)).clip(max=norm_bound(flow.A))
-        return sense * rates
+        return cell_frequencies(R, flow.A, states)
 
 
 def _integral(rate: float, low: Matrix, high: Matrix) -> Matrix:
