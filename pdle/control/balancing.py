@@ -93,7 +93,7 @@ def balanced_truncation(
         A, B, C, V, W = _projected(model, T, L, pencil.apply_A(T))
     fault = balance.fault(tol, window)
     doubt = max(tol, balance.error, balance.doubt) * balance.values[0]
-    origin = Origin(full, window, doubt if window == (0, np.inf) else None)
+    origin = Origin(full, window, "lyapunov", doubt if window == (0, np.inf) else None)
     reduced = ReducedModel(A, B, C, D, balance.values, V, W, not fault, tol, origin)
     return _delivered(reduced, fault)
 
@@ -113,7 +113,8 @@ def _lqg_truncation(
     r, tol = _order(values, order, cutoff), _tolerance(error, tol)
     T, L = (X[:, :r] / np.sqrt(values[:r]) for X in (right, left))
     A, B, C, V, W = _projected(model, T, L, model.A @ T)
-    reduced = ReducedModel(A, B, C, D, values, V, W, error <= tol, tol, Origin(model, window, None))
+    origin = Origin(model, window, "lqg", None)
+    reduced = ReducedModel(A, B, C, D, values, V, W, error <= tol, tol, origin)
     fault = f"the Riccati solutions reached an error of {error:.1e}, not tol = {tol:.1e}; raise tol"
     return _delivered(reduced, None if error <= tol else fault)
 

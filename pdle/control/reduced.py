@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from importlib import import_module
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -22,13 +22,14 @@ from pdle.storage.atomic import as_path
 
 
 class Origin(NamedTuple):
-    """The full `model`, balanced over a `window`.
+    """The full `model`, balanced over a `window` in the way that `kind` names.
 
     `doubt` is the error of the Hankel values, or None if their sum bounds nothing.
     """
 
     model: Model
     window: Window
+    kind: Literal["lyapunov", "lqg"]
     doubt: float | None
 
 
@@ -163,10 +164,10 @@ class ReducedModel:
         from pdle.control.comparison import compare
         from pdle.plots import page, reduction
 
-        model, window, doubt = self._origin
-        is_lqg, picture = window == (0, np.inf) and doubt is None, None
-        gain = adjoint(self.B) * self.hankel_values[: self.order] if is_lqg else None
+        model, window, kind, _ = self._origin
+        gain = adjoint(self.B) * self.hankel_values[: self.order] if kind == "lqg" else None
         responses = compare(model, self._small, window, self.tol, gain)
+        picture = None
         with together(self._comm):
             if self._comm.rank == 0:
                 picture = reduction.figure(
