@@ -32,7 +32,7 @@ def stabilising(equation: Riccati, pencil: Pencil, target: float, is_strict: boo
     is_sound = residual <= 1e-3 or path.errors[0] <= ACCURATE
     if residual <= target or (not is_strict and residual <= floor and is_sound):
         return X
-    cause = "rounding errors allow no less" if residual <= floor else path.cause
+    cause = "rounding errors allow no less" if residual <= floor else path.obstacle or path.cause
     raise ConvergenceError(
         f"the stabilising solution reached a residual of {residual:.1e}, not {target:.1e}, for "
         f"{cause or 'the space could grow no further'}; raise tol, or take the error's .solution",

@@ -45,7 +45,8 @@ class Trajectory:
     """X(t0 + s) = left · flow.at(s) · rightᴴ, with the estimated `errors` at the `durations` s.
 
     The durations ascend. With `between`, the flow also holds between the finite ones. If the
-    errors are above the tolerance, `cause` may say why.
+    errors are above the tolerance, `obstacle` may say what held the method back. `cause` is given
+    only if X itself ends before the last duration, as when it escapes to infinity.
     """
 
     left: Basis
@@ -55,6 +56,7 @@ class Trajectory:
     errors: Vector
     between: Accuracy | None = None
     certified: bool = False
+    obstacle: str | None = None
     cause: str | None = None
 
     def at(self, duration: float, allowed: Allowance) -> LowRank | None:

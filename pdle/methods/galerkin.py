@@ -56,7 +56,7 @@ def solve_by_projection(task: Task, aim: float) -> Trajectory:
         return projection.solve(aim, task.tol), projection.systematic_error
 
     def measured(path: Trajectory, common: float) -> Trajectory:
-        is_rounding = path.cause == Obstacle.ROUNDING.value
+        is_rounding = path.obstacle == Obstacle.ROUNDING.value
         return repeated(task, _as_promised(task, path), common) if is_rounding else path
 
     def first() -> Trajectory:
@@ -70,7 +70,7 @@ def solve_by_projection(task: Task, aim: float) -> Trajectory:
     if whole.errors.max() <= task.tol:
         return whole
     # A projection that gave way to the whole space may yet round less, with its slow modes locked.
-    best, common = projected(np.inf if first().cause == Obstacle.RANK.value else most)
+    best, common = projected(np.inf if first().obstacle == Obstacle.RANK.value else most)
     if equation.blocks:  # its products with K are exact, and those of the whole space are not
         best = measured(best, common)
     return best if best.errors.max() < whole.errors.max() else whole

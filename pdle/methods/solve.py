@@ -210,24 +210,23 @@ def _after_jump(solution: Solution, slip: float) -> Solution:
     path = solution._trajectory
     between = path.between and replace(path.between, errors=path.between.errors + slip)
     blurred = "rounding errors blur what is left of X0 after its jump to the constraints"
-    cause = blurred if slip > path.errors.max() else path.cause
-    return solution._with(replace(path, errors=path.errors + slip, between=between, cause=cause))
+    if slip > path.errors.max():
+        path = replace(path, obstacle=blurred)
+    return solution._with(replace(path, errors=path.errors + slip, between=between))
 
 
 def _shortfall(solution: Solution, varies: bool) -> ConvergenceError:
-    errors, report = solution.error_estimates, solution.report
+    errors, report, path = solution.error_estimates, solution.report, solution._trajectory
     worst = int(errors.argmax())
     where = f"at t = {solution.times[worst]:g}"
     try:
         solution(solution.times[worst])
     except ConvergenceError as overflow:
-        cause = solution._trajectory.cause or ""
-        has_ended = cause.startswith("the solution")
-        message = f"{cause}; ask for earlier times" if has_ended else str(overflow)
+        message = f"{path.cause}; ask for earlier times" if path.cause else str(overflow)
         return ConvergenceError(message, solution)
     is_best = varies or report.method in ("galerkin", "dense")
     remedy = "raise tol" if is_best else 'try method="galerkin"'
-    cause = f", and {solution._trajectory.cause}" if solution._trajectory.cause else ""
+    cause = f", and {reason}" if (reason := path.obstacle or path.cause) else ""
     return ConvergenceError(
         f"{report.method} did not reach tol = {solution.tol:.1e}: {where} the estimated error is "
         f"{errors[worst]:.1e}, with a space of dimension {report.dimension}{cause}; {remedy}, "

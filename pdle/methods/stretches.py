@@ -45,7 +45,7 @@ def _stretches(solver: Solver, task: Task, path: Trajectory) -> list[Trajectory]
     if is_met.all():
         return [path]
     finite = times[(times > 0) & (times < np.inf)]
-    is_rounding = path.cause == Obstacle.ROUNDING.value and path.errors.max() < np.inf
+    is_rounding = path.obstacle == Obstacle.ROUNDING.value and path.errors.max() < np.inf
     if not (is_rounding and 0 < times[path.errors.argmax()] < EARLY * times[-1]):
         return []
     is_early = times <= max(np.sqrt(finite[0]) * np.sqrt(finite[-1]), finite[0])

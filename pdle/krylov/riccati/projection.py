@@ -139,8 +139,10 @@ class RiccatiProjection(Projection):
             return pencil.mix, checks.own.flow, *found, checks.cause(self.equation.t0)
 
         mix, flow, accuracy, errors, cause = self.on_root(result)
-        V, cause = self.bases([mix])[0], obstacle.value if obstacle else cause
-        return Trajectory(V, V, flow, self.times, errors, accuracy, False, cause)
+        V = self.bases([mix])[0]
+        if obstacle:  # on a space that falls short, an end of the small solution proves nothing
+            return Trajectory(V, V, flow, self.times, errors, accuracy, obstacle=obstacle.value)
+        return Trajectory(V, V, flow, self.times, errors, accuracy, cause=cause)
 
     # The modes that grow
 

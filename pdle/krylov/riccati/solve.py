@@ -53,4 +53,4 @@ def solve_riccati(
 
 def _has_ended(path: Trajectory) -> bool:
     """Tell whether the solution escapes or overflows, as it would on any space."""
-    return path.errors.max() == np.inf and (path.cause or "").startswith("the solution")
+    return path.errors.max() == np.inf and path.cause is not None

@@ -51,7 +51,7 @@ def solve_whole(equation: Riccati, pencil: Pencil, times: Vector, tol: float) ->
         units, flow, accuracy, errors, cause = decide(layout.comm, compute)
     pencil.tracker.progress("whole space", layout.n, errors.max())
     basis = Basis(layout.identity() * units, layout, gram=np.diag(units**2))
-    return Trajectory(basis, basis, flow, times, errors, accuracy, True, cause)
+    return Trajectory(basis, basis, flow, times, errors, accuracy, True, cause=cause)
 
 
 def signed_factor(X: LowRank) -> tuple[Matrix, Vector]:

@@ -77,8 +77,8 @@ class Interpolation:
         between, errors = decide(comm, grid.accuracy, bounds, norms)
         V = [Basis(columns_of(u), b.pencil.layout) for u, b in zip(U, self.bases, strict=True)]
         tracker.progress("leja", max(basis.shape[1] for basis in V), errors.max())
-        cause = Obstacle.ROUNDING.value
-        return Trajectory(V[0], V[-1], flow, grid.asked, errors, between, True, cause)
+        obstacle = Obstacle.ROUNDING.value
+        return Trajectory(V[0], V[-1], flow, grid.asked, errors, between, True, obstacle)
 
     def dimension(self, tol: float) -> int:
         """Return about the fewest columns that can keep `tol`. Not collective."""
