@@ -129,9 +129,7 @@ class Wide:
         """Return the product with a `Block`, on every rank. Collective."""
         if not isinstance(V, Block):
             return NotImplemented
-        if V.shape[0] != self.shape[1]:
-            raise InputError(f"cannot multiply arrays of the shapes {self.shape} and {V.shape}")
-        return self.layout.inner(self.H.local, self.layout.adopt(V.local, V.layout))
+        return self.layout.inner(self.H.local, operand(self, V))
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Matrix:
         """Gather the whole array on every rank. Collective."""
@@ -190,6 +188,15 @@ class Basis(Block):
         for start in range(0, self.layout.count, _ROWS_AT_ONCE):  # by parts, to copy little
             R = _stacked_triangle(R, self.local[start : start + _ROWS_AT_ONCE])
         return self.layout.comm.allreduce(R, _stacked_triangle)
+
+
+def operand(K: Any, Z: Block) -> Matrix:
+    """Return the local rows of Z for the product K Z, in the layout of K. Collective."""
+    if Z.shape[0] != K.shape[1]:
+        raise InputError(f"cannot multiply arrays of the shapes {K.shape} and {Z.shape}")
+    if Z.layout.comm != K.layout.comm:
+        raise InputError("the two factors have different communicators; make them on the same one")
+    return K.layout.adopt(Z.local, Z.layout)
 
 
 def qr(local: Matrix, layout: Layout) -> tuple[Matrix, Matrix]:

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import add
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import scipy.sparse as sp
 
 from pdle.dense.arrays import Matrix, Vector, is_hermitian, lengths
+from pdle.parallel.block import Block, operand
 from pdle.parallel.layout import Layout
 from pdle.parallel.sparse import Sparse
 
@@ -57,12 +58,19 @@ class Operator:
         """List what `Sparse` does."""
         return ["dtype", "shape", "whole"]
 
-    def __matmul__(self, local: Matrix) -> Matrix:
-        if local.ndim == 1:
-            return (self @ local[:, None])[:, 0]
-        if not local.shape[1]:
-            return np.zeros(local.shape, np.result_type(local, self.dtype))
-        return self._forward(local)
+    @overload
+    def __matmul__(self, X: Block) -> Block: ...
+    @overload
+    def __matmul__(self, X: Matrix) -> Matrix: ...
+    def __matmul__(self, X: Block | Matrix) -> Block | Matrix:
+        """Return the product with a `Block`, or with a tall array that is given by local rows."""
+        if isinstance(X, Block):
+            return Block(self @ operand(self, X), self.layout)
+        if X.ndim == 1:
+            return (self @ X[:, None])[:, 0]
+        if not X.shape[1]:
+            return np.zeros(X.shape, np.result_type(X, self.dtype))
+        return self._forward(X)
 
     def dithered(self, local: Matrix) -> Matrix:
         """Return the product as `Sparse.dithered` does, at the price of two."""

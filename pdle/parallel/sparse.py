@@ -3,12 +3,13 @@
 from contextlib import AbstractContextManager, closing, nullcontext
 from functools import cached_property, reduce
 from operator import add
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import scipy.sparse as sp
 
 from pdle.dense.arrays import EPS, Matrix, Vector
+from pdle.parallel.block import Block, operand
 from pdle.parallel.layout import Layout
 from pdle.parallel.mats import Mats, canonical
 
@@ -79,9 +80,15 @@ class Sparse:
             self._rows = None
         return mats
 
-    def __matmul__(self, local: Matrix) -> Matrix:
-        """Return the local rows of the product with a tall array."""
-        return local if self.is_identity else self._mats @ local
+    @overload
+    def __matmul__(self, X: Block) -> Block: ...
+    @overload
+    def __matmul__(self, X: Matrix) -> Matrix: ...
+    def __matmul__(self, X: Block | Matrix) -> Block | Matrix:
+        """Return the product with a `Block`, or with a tall array that is given by local rows."""
+        if isinstance(X, Block):
+            return Block(self._mats @ operand(self, X), self.layout)
+        return X if self.is_identity else self._mats @ X
 
     def dithered(self, local: Matrix) -> Matrix:
         """Return the product with a tall array, with rounding errors that differ from row to row.

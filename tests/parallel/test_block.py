@@ -2,11 +2,14 @@
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 from numpy.testing import assert_array_equal
 from petsc4py import PETSc
 from samples import LAYOUTS, as_mat, drift, rows_of
 
 import pdle
+from pdle.parallel.block import Block
+from pdle.parallel.layout import Layout
 
 pytestmark = pytest.mark.parallel
 
@@ -47,3 +50,20 @@ def test_a_complex_block_never_loses_its_imaginary_part():
     else:
         with pytest.raises(pdle.InputError, match="complex"):
             block.to_petsc()
+
+
+@pytest.mark.parametrize("columns", [0, slice(None)])
+def test_the_matrices_of_a_model_multiply_a_block(columns):
+    A, M, B, K = np.random.default_rng(0).standard_normal((4, 5, 5))
+    model, Z = pdle.Model(A, B, M=M), (1 + 2j) * B.T
+    on_first_rank = Layout.of(model.comm, 5 * (model.comm.rank == 0))
+    block = Block(Z[on_first_rank.mine], on_first_rank)[:, columns]
+    for matrix, whole in ((model.A, A), (model.M, M), (model.feedback(K).A, A - B @ K)):
+        product = matrix @ block
+        assert product.rows == model.B.rows
+        assert np.asarray(product) == pytest.approx(whole @ Z[:, columns])
+        with pytest.raises(pdle.InputError, match=r"shapes \(5, 5\) and \(4, 1\)"):
+            matrix @ pdle.Model(-np.eye(4), np.ones(4)).B
+        if model.comm.size > 1:
+            with pytest.raises(pdle.InputError, match="different communicators"):
+                matrix @ pdle.Model(A, B, comm=MPI.COMM_SELF).B
