@@ -5,6 +5,7 @@ definite M, M_F = I and H = Vᴴ A V. In any other, W, the projection H = Vᴴ W
 projected mass matrix that could be singular.
 """
 
+from itertools import pairwise, starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -116,10 +117,10 @@ class KrylovBasis:
         """Rotate V to the singular vectors of H, and project again.
 
         Where all columns mix fast and slow modes, H holds the slow rates only as small differences
-        of large entries. Afterwards they have entries of their own. Locked columns stay apart.
+        of large entries. Afterwards they have entries of their own. The left and the right
+        eigenvectors of locked modes stay apart: mixed, they would take on the others' residual.
         """
-        locked, free = slice(self.locked), slice(self.locked, None)
-        for part in (locked, free) if self.locked else (free,):
+        for part in starmap(slice, pairwise(sorted({0, self.locked, self._modes, self.dimension}))):
             singular = decide(self.layout.comm, lambda H: np.linalg.svd(H).Vh, self.H[part, part])
             mix_columns(self.V[:, part], adjoint(singular))
         self._project(0)

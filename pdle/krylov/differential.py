@@ -23,7 +23,6 @@ from pdle.runtime import stages
 # once. One with more is locked only if rounding turns out to stand in the way.
 WEAK = 1e-4
 
-
 NEAR = 1e3
 """Within this many times `tol`, a stall is put down to inexact solves."""
 
@@ -59,7 +58,7 @@ class DifferentialProjection(Projection):
         self._is_near, self._enough, self._of_small = False, 0.0, np.zeros(0)
         # By how much the intervals must beat tol, where X is small at a time.
         self._tightening = 1.0
-        self._may_lock, self._is_complete, self._errors = True, False, np.zeros(0)
+        self._excess, self._is_complete, self._errors = np.inf, False, np.zeros(0)
 
     @property
     def systematic_error(self) -> float:
@@ -105,20 +104,29 @@ class DifferentialProjection(Projection):
             if (worst := float(errors[np.isfinite(errors)].max(initial=0))) > tol:
                 self._tightening, error = self._errors.max() / worst, worst
                 self.history.clear()
+        self._excess = error / tol
         if error > tol:
-            self._plan(found, aim, error / tol)
-        return Estimate(error, found.is_rounding or (self._inexact > 0 and error < NEAR * tol))
+            self._plan(found, aim, self._excess)
+        return Estimate(error, found.is_rounding or (self._inexact > 0 and self._excess < NEAR))
 
     def refine(self) -> bool:
-        """Regrade, and after that start again with the modes locked that magnify rounding."""
+        """Regrade, and after that start again, once, with every solve corrected.
+
+        The modes that magnify rounding are locked first. Without any, a new start is made only if
+        the residual is what fails, and by little.
+        """
         if super().refine():
             return True
-        may_lock, self._may_lock = self._may_lock and self._errors.max() > self._enough, False
-        free = [space for space in self.spaces if may_lock and not space.basis.locked]
-        if not sum(space.lock(self.horizon) for space in free):
+        if self.spaces[0].is_careful or self._errors.max() <= self._enough:
             return False
-        if any(space.basis.locked for space in free):  # else only the abscissa has moved
-            self.restart()
+        free = [space for space in self.spaces if not space.basis.locked]
+        has_news = sum(space.lock(self.horizon) for space in free) > 0
+        is_worth_care = self._excess < NEAR and not (has_news or self._is_complete)
+        if not (is_worth_care or any(space.basis.locked for space in free)):
+            return has_news  # only the abscissa can have moved
+        for space in self.spaces:
+            space.is_careful = True
+        self.restart()
         return True
 
     def restart(self) -> None:
@@ -145,13 +153,15 @@ class DifferentialProjection(Projection):
             accuracy, errors = self._estimator.accuracy(self._errors)
         flow = decide(self.comm, lambda: self.small.flow)
         bases = self.bases(decide(self.comm, lambda: [side.mix for side in self.small.sides]))
-        cause, certified = obstacle.value if obstacle else None, self.is_certified and self._is_near
-        return Trajectory(bases[0], bases[-1], flow, self.times, errors, accuracy, certified, cause)
+        why, certified = obstacle.value if obstacle else None, self.is_certified and self._is_near
+        return Trajectory(bases[0], bases[-1], flow, self.times, errors, accuracy, certified, why)
 
     def state(self) -> stages.Projection:
         """Return what a checkpoint must keep."""
         own = stages.Estimation(
-            may_lock=self._may_lock, demand=self._tightening, truncation=self._estimator.truncation
+            may_lock=not self.spaces[0].is_careful,
+            demand=self._tightening,
+            truncation=self._estimator.truncation,
         )
         return replace(super().state(), estimation=own)
 
@@ -159,8 +169,9 @@ class DifferentialProjection(Projection):
         """Go on from what a checkpoint holds."""
         super().restore(saved)
         if (own := saved.estimation) is not None:
-            self._may_lock, self._tightening = own.may_lock, own.demand
-            self._estimator.truncation = own.truncation
+            self._tightening, self._estimator.truncation = own.demand, own.truncation
+            for space in self.spaces:
+                space.is_careful = not own.may_lock
 
     def _complete(self, tol: float) -> None:
         self._of_small, self._is_complete = self._estimator.of_small_equation(tol), True

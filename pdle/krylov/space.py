@@ -41,12 +41,16 @@ class Solve(NamedTuple):
 
 
 class Space:
-    """A `basis`, the solves that are `planned` for it, and the first of them `solved`."""
+    """A `basis`, the solves that are `planned` for it, and the first of them `solved`.
+
+    If it `is_careful`, every solve is corrected for R's rounding errors, however small they are.
+    """
 
     def __init__(self, basis: KrylovBasis, growth: Growth, horizon: float) -> None:
         self.basis, self.pencil, self.growth = basis, basis.pencil, growth.in_norm_of(basis.inner)
         self.planned: list[Solve] = []
         self.solved: list[Matrix] = []
+        self.is_careful = False
         self._transient = cache(lambda growth: transient_growth(basis.inner, growth, horizon))
         self._unlocked = np.inf  # the abscissa but for the locked modes
 
@@ -89,8 +93,8 @@ class Space:
     def lock(self, horizon: float, share: float = np.inf) -> bool:
         """Lock the modes that grow, and those too slow for rounding to tell their rates.
 
-        Tell whether that was done, or proved needless. It is not if they have over this `share` of
-        the data, or if they are not few.
+        Tell whether that was done now, or proved needless. It is not if they have over this `share`
+        of the data, or if they are not few.
         """
         inner, slow = self.basis.inner, np.sqrt(EPS) * self.basis.fastest
         if not (inner.is_mass or inner.is_diagonal):
@@ -98,7 +102,8 @@ class Space:
         # The further left the line, the sooner a residual is known to die out.
         lines = [min(self.origin, 0) - slow] if slow * horizon > 1 else []
         lines += [1 / horizon] if self.origin > 0 else []
-        return any(self.growth.abscissa > line and self._lock_beyond(line, share) for line in lines)
+        known = min(self.growth.abscissa, self._unlocked)
+        return any(known > line and self._lock_beyond(line, share) for line in lines)
 
     def _lock_beyond(self, line: float, share: float) -> bool:
         basis, pencil = self.basis, self.pencil
@@ -169,7 +174,8 @@ class Space:
             _, sizes, rows = np.linalg.svd(sketch.AV - sketch.MV @ basis.H, full_matrices=False)
             most = basis.states.shape[1] + basis.locked  # the rank in exact arithmetic
             rank = min(int((sizes > np.sqrt(EPS) * sizes[0]).sum()), most)
-            return rows[:rank] if sizes[rank:].max(initial=0) > tolerated else None
+            matters = self.is_careful or sizes[rank:].max(initial=0) > tolerated
+            return rows[:rank] if matters else None
 
         return (
             decide(basis.layout.comm, split, self.sketch(False)) if self.pencil.is_exact else None
