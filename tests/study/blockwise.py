@@ -36,7 +36,7 @@ class Blockwise:
         modes, E = Modes(self.F), aslinearoperator(_double(self.E))
         source = (Y := self.T @ source[0]), source[1], Y
         initial = initial and ((Y := self._started(initial[0])), initial[1], Y)
-        return lambda t: E @ solution(modes, modes, source, initial, t) @ E.H
+        return lambda t: E @ solution(modes, modes, source, initial, t, share=1e-6) @ E.H
 
     def _started(self, x):
         return self.T @ (self.M @ (x * np.longdouble(1)))

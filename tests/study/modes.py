@@ -57,8 +57,11 @@ class Modes:
         return _double(np.exp(t * self.values)[:, None] * (self._inverse @ F))
 
 
-def solution(left, right, source, initial, t, rough=False):
-    """Return X(t) as an operator, for terms (F, weights, G) or None. A `rough` one has 2 digits."""
+def solution(left, right, source, initial, t, rough=False, share=1.0):
+    """Return X(t) as an operator, for terms (F, weights, G) or None. A `rough` one has 2 digits.
+
+    A block of X keeps its own digits if it has at least this `share` of the norm.
+    """
     terms = []
     if source:
         F, G = left.loads(source[0]), right.loads(source[2])
@@ -66,7 +69,7 @@ def solution(left, right, source, initial, t, rough=False):
         data = left.values, right.values, F * source[1], G, t
         Y = None
         if len(F) * len(G) > (LARGE / 10 if rough else LARGE):
-            Y = forced_by_factors(*data, is_lyapunov, rough)
+            Y = forced_by_factors(*data, is_lyapunov, rough, share)
         terms.append(forced(*data) if Y is None else Y)
     if initial and t < math.inf:
         F, G = left.states(initial[0], t), right.states(initial[2], t)
@@ -85,7 +88,7 @@ def forced(alpha, beta, F, G, t):
     return operator(Y)
 
 
-def forced_by_factors(alpha, beta, F, G, t, is_lyapunov=False, rough=False):
+def forced_by_factors(alpha, beta, F, G, t, is_lyapunov=False, rough=False, share=1.0):
     """Return K ∘ F Gᴴ from factors of K, or None where that would lose digits.
 
     K is a block of the Gram matrix of the functions exp(s αᵢ) and exp(s βⱼ) on [0, t], so pivoted
@@ -100,7 +103,7 @@ def forced_by_factors(alpha, beta, F, G, t, is_lyapunov=False, rough=False):
         return None
     values = np.concatenate([values for values, _ in sides])
     weights = np.concatenate([w / trace for w, trace in zip(weights, traces, strict=True)])
-    L = _cholesky(values, np.concatenate(diagonals), weights, t, 1e-4 if rough else EPSILON)
+    L = _cholesky(values, np.concatenate(diagonals), weights, t, 1e-4 if rough else share * EPSILON)
     if L is None:
         return None
     Y = _hadamard(L[: len(F)], L[-len(G) :], F, G)
