@@ -82,6 +82,12 @@ def test_a_large_problem_is_not_refused(name):
 
 
 @pytest.mark.slow
+def test_rounding_that_new_columns_may_inherit_at_first_sets_no_floor():
+    trial = attempt(replace(draw("S111"), tol=4e-10, between=[]))  # uncorrected, they leave 9e-10
+    assert not (trial.refusal or trial.is_miss or trial.is_underestimated), trial
+
+
+@pytest.mark.slow
 def test_a_second_projection_that_fails_leaves_the_first_result(monkeypatch):
     attempts = []
 
