@@ -13,7 +13,7 @@ from pdle.krylov.cells import Motion
 from pdle.krylov.estimator import Errors, Estimator
 from pdle.krylov.forecast import Places
 from pdle.krylov.loop import Estimate, Limits, Obstacle, converge
-from pdle.krylov.projection import PLAIN, Projection, Variant
+from pdle.krylov.projection import NEAR, PLAIN, Projection, Variant
 from pdle.krylov.stability import with_decay
 from pdle.parallel.collective import decide
 from pdle.pencils.pencil import Pencil
@@ -22,9 +22,6 @@ from pdle.runtime import stages
 # A basis holds the data to ε, so a growing mode with less than this share of them is locked at
 # once. One with more is locked only if rounding turns out to stand in the way.
 WEAK = 1e-4
-
-NEAR = 1e3
-"""Within this many times `tol`, a stall is put down to inexact solves."""
 
 
 class DifferentialProjection(Projection):

@@ -37,6 +37,9 @@ PATIENT_DIMENSION = 1500
 # cancellation of the rest. So its tolerance is this share of what the error may still fall by.
 INEXACT = 1e-4
 
+NEAR = 1e3
+"""Within this many times `tol`, a stall is put down to inexact solves."""
+
 _NAMES = ("left", "right")
 
 

@@ -23,7 +23,7 @@ from pdle.krylov.basis import Sketch
 from pdle.krylov.forecast import Places
 from pdle.krylov.loop import Estimate, Limits, converge
 from pdle.krylov.projected import ProjectedPencil
-from pdle.krylov.projection import Projection
+from pdle.krylov.projection import NEAR, Projection
 from pdle.krylov.riccati.modes import growing_modes
 from pdle.krylov.riccati.readings import Readings
 from pdle.krylov.riccati.residual import Beyond, Effect, Residual, effect_of
@@ -106,7 +106,7 @@ class RiccatiProjection(Projection):
         error, is_rounding = self._judged(found, tol)
         if error > tol:
             self._plan_step(found.urgency, error, tol)
-        return Estimate(error, is_rounding or (self._inexact > 0 and error < 1e3 * tol))
+        return Estimate(error, is_rounding or (self._inexact > 0 and error < NEAR * tol))
 
     def extend(self) -> bool:
         """Extend the space as forecast, but not to less than the step's least dimension."""
