@@ -137,6 +137,14 @@ def test_a_large_model_whose_matrices_do_not_commute():
 
 
 @pytest.mark.slow
+def test_an_iteration_gains_two_digits_on_a_dissipative_model():
+    weather, iterations = Weather(20), []
+    solution = pdle.solve(weather.equation(), 0.1, tol=1e-6, monitor=iterations.append)
+    assert len(iterations) <= 1 + 6 / 2
+    assert weather.error(solution(0.1), 0.1) <= solution.error_estimates[0] <= 1e-6
+
+
+@pytest.mark.slow
 def test_a_large_complex_sylvester_equation_on_a_changed_clock():
     # With A, B and C scaled by 2t, X(t) is the solution of the constant equation at t².
     n, rng = 130, np.random.default_rng(0)

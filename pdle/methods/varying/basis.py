@@ -121,32 +121,38 @@ class RationalKrylovBasis:
         self.extend(np.hstack(states), 1e-8)
         return True
 
-    def probe(self, side: Side, R: Matrix, step: float, count: int, least: float) -> float:
-        """Return the size of the error that a residual leaves, and note its directions.
+    def probe(
+        self, side: Side, R: Matrix, step: float, count: int, least: float, noted: int
+    ) -> float:
+        """Return the size of the error that a sketch R of a residual leaves.
 
         The error M⁻¹R is carried on by `count` implicit Euler steps, which damp its stiff part.
-        They are spared if it is below `least` as it is. The directions are those after one step:
-        that is the error near the residual's own time, where the space has to mend it.
+        They are spared if it is below `least` as it is. The first columns are `noted` after every
+        step, since the space has to hold the error all the way from the residual's own time.
         """
         errors = [self.pencil.lift(R)] if least else []
         if not errors or self._size(errors[0]) > least:
             errors = self._euler(side, R, step, count) or errors or [self.pencil.lift(R)]
         if (size := self._size(errors[-1])) < np.inf:
-            self._wanted.append(errors[0])
+            self._wanted += [E[:, :noted] * np.sqrt(R.shape[1] / noted) for E in errors]
         if sum(W.shape[1] for W in self._wanted) > 4 * self._room:
             self._condense(0.0, 2 * self._room)
         return size
 
     def grow(self, share: float) -> bool:
-        """Add the noted directions down to a `share` of the largest, and tell if any were new."""
-        self._condense(share, min(self._room, MOST_DIMENSION - self.space.dimension))
+        """Add the noted errors but for a `share` of their norm, and tell if any were new."""
+        self._condense(share, self._room)
         wanted, self._wanted = self._wanted[0], [self._wanted[0][:, :0]]
         return self.extend(wanted, 1e-8)
 
     @property
     def _room(self) -> int:
-        """How many directions an iteration may add."""
-        return max(24, self.space.dimension // 2)
+        """How many directions an iteration may add.
+
+        The error depends on the dimension, and hardly on the number of iterations that led to it.
+        Each of those takes a factorisation a panel, so they are few and large.
+        """
+        return min(max(64, self.space.dimension), MOST_DIMENSION - self.space.dimension)
 
     def _euler(self, side: Side, load: Matrix, step: float, count: int) -> list[Matrix]:
         """Return M⁻¹ load after each of some implicit Euler steps, or nothing if they fail."""
@@ -157,7 +163,7 @@ class RationalKrylovBasis:
         return states if self._size(states[-1]) < np.inf else []
 
     def _condense(self, share: float, most: int) -> None:
-        """Keep the largest directions, outside the space, of the errors that were noted."""
+        """Keep the `most` directions outside the space, or fewer if they miss only a `share`."""
         layout, W = self.layout, np.hstack(self._wanted)
         W = W - self.V @ layout.inner(self.V, W)
         unit = layout.max(largest(W)) or 1.0
@@ -166,8 +172,8 @@ class RationalKrylovBasis:
         squares, U = decide(
             layout.comm, lambda gram: tuple(np.linalg.eigh(gram)), layout.inner(W, W)
         )
-        least = max(share, 1e-6) ** 2 * squares.max(initial=0)
-        count = min(int((squares > least).sum()), max(most, 0))
+        least = max(share, 1e-6) ** 2 * squares.sum()
+        count = min(int((np.cumsum(squares) > least).sum()), max(most, 0))
         self._wanted = [W @ (unit * U[:, ::-1][:, :count])]
 
     def _size(self, W: Matrix) -> float:

@@ -29,9 +29,6 @@ STAGES = 6
 ROUNDING = 1e-6
 """An error below this that has ceased to fall is put down to rounding."""
 
-MOST_GAIN = 30
-"""An iteration seldom lessens the error by more than this factor."""
-
 
 class Approximation(NamedTuple):
     """The cores at the times, with what the steps and the residual say of their relative errors."""
@@ -211,10 +208,10 @@ class ProjectedEquation:
         """Return the relative error that the residual in a panel leaves at the interval's end."""
         now, total, done = self._record(mark.t), 0.0, self._residuals
         small = decide(now.comm, self._instant, mark.t)
-        width = min(8 + 2 * len(small.weights), 32)
-        # Once neither this solve nor the next can be accepted, a few directions are all it needs.
-        if done.exceed(MOST_GAIN * max(self._task.tol, ROUNDING)):
-            width = max(width - 8, 4)
+        # A few columns give new directions. Only a solve that may be the last needs a sure norm.
+        wide = min(8 + 2 * len(small.weights), 32)
+        narrow = max(wide - 8, 4)
+        width = narrow if done.exceed(max(self._task.tol, ROUNDING)) else wide
         random = np.random.default_rng([len(done.rows), len(done.residuals)])
         sides = [
             (mark.X, now.forcing.left, small.U, small.V, mark.Psi),
@@ -234,9 +231,9 @@ class ProjectedEquation:
             harmless = least if self._norm(slope) <= least else 0.0
             age, reach = max(end - (mark.t - now.t0), mark.h / 2), self._norm(Psi[0])
             if 0.1 < reach < 10 and not any(decide(now.comm, hazards, F, age)):
-                total += basis.probe(side, R, age / 3, 3, harmless)
+                total += basis.probe(side, R, age / 3, 3, harmless, narrow)
             else:  # Euler steps to the end would damp waves, and misjudge strong growth or decay
-                total += basis.probe(side, reach * R, mark.h, 1, harmless)
+                total += basis.probe(side, reach * R, mark.h, 1, harmless, narrow)
         return total
 
     def _norm(self, Y: Matrix) -> float:

@@ -19,17 +19,14 @@ from pdle.errors import ConvergenceError
 from pdle.krylov.loop import Estimate, Limits, converge
 from pdle.methods.task import Task
 from pdle.methods.varying.instants import first_tolerance
-from pdle.methods.varying.projected import (
-    MOST_GAIN,
-    ROUNDING,
-    Approximation,
-    Convergence,
-    ProjectedEquation,
-)
+from pdle.methods.varying.projected import ROUNDING, Approximation, Convergence, ProjectedEquation
 from pdle.parallel.block import Basis
 
 FEW_TIMES = 4
 """The space is built for this many of the times first, since the others seldom need more."""
+
+GAIN = 30
+"""An iteration is laid out to lessen the error by this factor at least."""
 
 
 def solve_projected(task: Task) -> Trajectory:
@@ -86,7 +83,7 @@ class _Problem:
         projection, convergence, result = self._projection, self._projection.convergence, None
         while result is None:
             # A space that is still far off needs no accurate steps.
-            aim = max(tol, projection.estimate / MOST_GAIN)
+            aim = max(tol, projection.estimate / GAIN)
             result = projection.solve(
                 self._times, first_tolerance(convergence.share * aim, self._times), aim
             )
@@ -101,7 +98,7 @@ class _Problem:
     def extend(self) -> bool:
         """Grow the spaces. If they are invariant, a few more solves may still take finer steps."""
         result = self._projection.last = self.result
-        share = min(self._tol / (10 * self.errors.max()), 1 / MOST_GAIN)
+        share = min(self._tol / (10 * self.errors.max()), 1 / GAIN)
         if sum(basis.grow(share) for basis in self._projection.bases):
             self._idle = 0
             return True
