@@ -34,6 +34,10 @@ MOST_MODES, CROWD = 32, 400
 ARNOLDI_STEPS = 64
 """Enough for the damped modes to fade, and for some dozens of others to converge."""
 
+ON_AN_EIGENVALUE = (
+    "the search for growing modes has met a singular matrix; ask for a slightly different last time"
+)
+
 
 class Cayley:
     """T for a `line`, with poles from `slowest` on. Vectors are held in balanced `units`."""
@@ -43,7 +47,8 @@ class Cayley:
         self.units = pencil.units[:, None]
         fastest = max(pencil.rate_in(pencil.units), 2 * slowest)
         count = min(int(np.log10(fastest / slowest)) + 2, MOST_POLES)
-        self._offsets = np.geomspace(slowest, fastest, count).tolist()
+        # Times and rates are often round numbers, and a pole must not fall on an eigenvalue.
+        self._offsets = (np.pi / 3 * np.geomspace(slowest, fastest, count)).tolist()
 
     def __matmul__(self, X: Matrix) -> Matrix:
         X = self._pencil.consistent(X * self.units)
@@ -244,6 +249,8 @@ class _Shell:
         if self.error is None:
             try:
                 Y = self._T @ self.column(x)
+                if not self._layout.all(np.isfinite(Y).all()):
+                    raise ConvergenceError(ON_AN_EIGENVALUE)
             except Error as error:  # raised on every rank, but it must not pass through PETSc
                 self.error = error
                 return

@@ -56,6 +56,13 @@ def test_the_promise_holds_at_and_between_the_times(model, R):
         assert error(solution(t), riccati(*exact, t, X0), X0.trace()) < 1e-7
 
 
+def test_a_round_rate_of_growth_at_a_round_time():
+    A, b = sp.diags_array(np.r_[3.0, -np.arange(1.0, N)]), np.ones((N, 1))
+    solution = pdle.solve(pdle.Riccati(A, B=b, C=b.T), 1.0, tol=1e-7)
+    exact = riccati(*standard(A, b.T, b @ b.T, 1.0, sp.eye_array(N)), 1.0, np.zeros((N, N)))
+    assert error(solution(1.0), exact) < 1e-7
+
+
 @pytest.mark.parallel
 def test_an_unstable_mode_that_the_source_misses_is_stabilised():
     A, M, B, C = rod(N)

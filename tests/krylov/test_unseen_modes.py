@@ -119,6 +119,17 @@ def test_a_certified_estimate_is_never_below_the_error(
         assert np.linalg.norm(solution(t).dense() - exact, 2) <= max(allowed, 1e-12) * scale
 
 
+@pytest.mark.parametrize("rate", [0.25, 0.75, 1.0, 3.0])
+def test_a_round_rate_of_growth_at_a_round_time(rate):
+    rates, b = np.r_[rate, -np.arange(1.0, 420) - 0.5], np.ones(420)
+    sums, A = np.add.outer(rates, rates), sp.diags_array(rates)
+    exact = np.expm1(sums) / sums
+    for frequency in (0, 1j):  # it leaves X as it is, but A is no longer Hermitian
+        equation = pdle.Lyapunov(A + frequency * sp.diags_array(b), B=b)
+        X = pdle.solve(equation, 1.0, "galerkin")(1.0)
+        assert np.linalg.norm(X.dense() - exact) <= 1e-8 * np.linalg.norm(exact)
+
+
 def test_a_faint_resonance_beside_a_stiff_part_is_not_taken_for_rounding():
     rates, t, n = -1e-3 + 1j * np.array([1000, 1000.001]), 1e3, 300
     heat = sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(n, n)) * n**2
