@@ -37,8 +37,9 @@ class Span:
             return c
         if len(self.terms) == self._most:
             raise ConvergenceError(
-                f"a coefficient takes over {self._most} independent values, so it is rough or "
-                "noisy in t; smooth it, or solve over shorter times and go on with X0 and t0"
+                f"a coefficient takes over {self._most} independent values, so it is rough in t or "
+                "travels through the mesh; smooth it, or solve over shorter times and go on with "
+                "X0 and t0"
             )
         unit = self.layout.max(largest(rest))
         rest = rest / unit
