@@ -48,6 +48,7 @@ class KrylovBasis:
 
     The states b are M⁻¹ `source` and then `initial`. The first `locked` columns of V are left
     eigenvectors, so the residual, which is orthogonal to them, does not excite their modes.
+    With the right eigenvectors that follow, they make up the first `modes`.
     The probes kept as a `guide` are dropped whenever old columns change. `grams` has Vᴴ V over
     the rows of each of the `blocks`, in which a state has the inner product's `stretches`.
     """
@@ -69,7 +70,7 @@ class KrylovBasis:
         is_plain = inner.is_mass and not self.pencil.has_constraints
         self._weighted = self.loads if is_plain else inner.weight(self.states)
         self._space = Subspace(self.layout, dtype, inner.weight, self.pencil.consistent)
-        self.locked = self._modes = 0
+        self.locked = self.modes = 0
         self._project(0)
 
     @property
@@ -89,10 +90,10 @@ class KrylovBasis:
         self._project(self.dimension - grown)
         return grown
 
-    def load(self, V: Matrix, locked: int) -> None:
+    def load(self, V: Matrix, locked: int, modes: int) -> None:
         """Start from the columns of an earlier basis in the same inner product."""
         self._space.append(V)
-        self.locked, self._modes = locked, min(2 * locked, self.dimension)
+        self.locked, self.modes = locked, modes
         self._project(0)
 
     def lock(self, left: Matrix, right: Matrix) -> None:
@@ -101,16 +102,16 @@ class KrylovBasis:
             left = self.pencil.adjoint().apply_M(left) / self.inner.scales[:, None] ** 2
         self._space.dimension = 0
         self.locked = self.extend(left, 1e-8)
-        self._modes = self.locked + self.extend(right, 1e-14)
+        self.modes = self.locked + self.extend(right, 1e-14)
 
     def lock_right(self, right: Matrix) -> None:
         """Start the basis anew with `right` eigenvectors alone, which any inner product allows."""
         self._space.dimension = 0
-        self.locked = self._modes = self.extend(right, 1e-14)
+        self.locked = self.modes = self.extend(right, 1e-14)
 
     def truncate(self) -> None:
         """Drop all columns but those of the locked modes."""
-        self._space.dimension = self._modes
+        self._space.dimension = self.modes
         self._project(0)
 
     def regrade(self) -> None:
@@ -120,7 +121,7 @@ class KrylovBasis:
         of large entries. Afterwards they have entries of their own. The left and the right
         eigenvectors of locked modes stay apart: mixed, they would take on the others' residual.
         """
-        for part in starmap(slice, pairwise(sorted({0, self.locked, self._modes, self.dimension}))):
+        for part in starmap(slice, pairwise(sorted({0, self.locked, self.modes, self.dimension}))):
             singular = decide(self.layout.comm, lambda H: np.linalg.svd(H).Vh, self.H[part, part])
             mix_columns(self.V[:, part], adjoint(singular))
         self._project(0)

@@ -205,6 +205,7 @@ class Space:
             G=[solve.G for solve in self.planned],
             HG=[solve.HG for solve in self.planned],
             locked=self.basis.locked,
+            modes=self.basis.modes,
             growth=np.array([self.growth.rate, self.growth.abscissa, self.growth.is_proved]),
             unlocked=self._unlocked,
         )
@@ -218,7 +219,7 @@ class Space:
         if (plan := saved.plan) is None:  # V may be orthonormal in another inner product
             self.basis.extend(V, 1e-8)
             return
-        self.basis.load(V, plan.locked)
+        self.basis.load(V, plan.locked, plan.modes or plan.locked)
         self.planned = list(map(Solve, plan.shifts.tolist(), plan.G, plan.HG))
         rate, abscissa, is_proved = plan.growth.tolist()
         self.growth, self._unlocked = Growth(rate, abscissa, bool(is_proved)), plan.unlocked

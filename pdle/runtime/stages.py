@@ -43,6 +43,7 @@ class Plan:
     locked: int
     growth: Vector
     unlocked: float
+    modes: int | None = None
 
 
 @dataclass(kw_only=True)
