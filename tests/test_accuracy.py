@@ -64,7 +64,7 @@ def test_rounding_errors_near_tol_are_not_overlooked(name, tol):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
-    ["L47", "H279", "L335", "L407", "L567", "L751", "S111", "H343"],
+    ["L47", "H279", "L335", "L407", "L567", "L751", "S111", "H343", "S95"],
     ids=[
         "rounding in a growing mode looks like truncation",
         "the bound stalls",
@@ -74,6 +74,7 @@ def test_rounding_errors_near_tol_are_not_overlooked(name, tol):
         "a residual that starts in the last cell is no stall",
         "new columns would inherit rounding errors",
         "a fast locked mode would blur the rates of slow ones",
+        "a step against rounding would spoil a steady state that will do",
     ],
 )
 def test_a_large_problem_is_not_refused(name):

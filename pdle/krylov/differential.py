@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pdle.dense.arrays import Vector
+from pdle.dense.arrays import EPS, Vector
 from pdle.equations.equation import Equation
 from pdle.equations.trajectory import Trajectory
 from pdle.errors import InputError
@@ -22,6 +22,14 @@ from pdle.runtime import stages
 # A basis holds the data to ε, so a growing mode with less than this share of them is locked at
 # once. One with more is locked only if rounding turns out to stand in the way.
 WEAK = 1e-4
+
+
+def steady_share(equation: Equation, norm: float) -> float:
+    """Return the `norm` of X∞ over what `tol` counts against, which for some sources is ‖X0‖."""
+    floor = equation.start.norm()
+    if not floor or equation.source_is_semidefinite:
+        return 1.0
+    return float(np.clip(norm / floor, EPS, 1))
 
 
 class DifferentialProjection(Projection):
@@ -56,6 +64,7 @@ class DifferentialProjection(Projection):
         # By how much the intervals must beat tol, where X is small at a time.
         self._tightening = 1.0
         self._excess, self._is_complete, self._errors = np.inf, False, np.zeros(0)
+        self._will_do = False
 
     @property
     def systematic_error(self) -> float:
@@ -102,23 +111,31 @@ class DifferentialProjection(Projection):
                 self._tightening, error = self._errors.max() / worst, worst
                 self.history.clear()
         self._excess = error / tol
+        self._will_do = error > tol and found.filtered is not None and self._keeps_promise(tol)
         if error > tol:
             self._plan(found, aim, self._excess)
         return Estimate(error, found.is_rounding or (self._inexact > 0 and self._excess < NEAR))
 
+    def extend(self) -> bool:
+        """Extend the spaces, unless the result will do: a step against rounding can spoil it."""
+        return not self._will_do and super().extend()
+
     def refine(self) -> bool:
-        """Regrade, and after that start again, once, with every solve corrected.
+        """Regrade, and after that start again, once, with every direct solve corrected.
 
         The modes that magnify rounding are locked first. Without any, a new start is made only if
         the residual is what fails, and by little.
         """
+        if self._will_do:
+            return False
         if super().refine():
             return True
         if self.spaces[0].is_careful or self._errors.max() <= self._enough:
             return False
         free = [space for space in self.spaces if not space.basis.locked]
         has_news = sum(space.lock(self.horizon) for space in free) > 0
-        is_worth_care = self._excess < NEAR and not (has_news or self._is_complete)
+        is_exact = any(space.pencil.is_exact for space in self.spaces)
+        is_worth_care = is_exact and self._excess < NEAR and not (has_news or self._is_complete)
         if not (is_worth_care or any(space.basis.locked for space in free)):
             return has_news  # only the abscissa can have moved
         for space in self.spaces:
@@ -173,6 +190,14 @@ class DifferentialProjection(Projection):
     def _complete(self, tol: float) -> None:
         self._of_small, self._is_complete = self._estimator.of_small_equation(tol), True
         self._errors = self._errors + self._of_small
+
+    def _keeps_promise(self, tol: float) -> bool:
+        """Tell whether only X∞ falls short, and only beside its own norm."""
+        if self.horizon < np.inf:
+            return False
+        errors = self._errors / self._tightening
+        errors[-1] *= steady_share(self.equation, self.on_root(lambda: self.small.norm_at(np.inf)))
+        return bool(errors.max() <= tol / 2)
 
     def _time_scales(self) -> tuple[Vector, Vector]:
         """Return the end of each cell, and by side the frequency of the residual there."""

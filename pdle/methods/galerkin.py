@@ -12,9 +12,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from pdle.dense.arrays import EPS
 from pdle.equations.trajectory import Trajectory
-from pdle.krylov.differential import DifferentialProjection
+from pdle.krylov.differential import DifferentialProjection, steady_share
 from pdle.krylov.loop import Obstacle
 from pdle.methods.dense import solve_dense
 from pdle.methods.method import Method
@@ -81,8 +80,8 @@ def _as_promised(task: Task, path: Trajectory) -> Trajectory:
 
     A projection aims at ‖X∞‖ alone, since X0 has no part in it.
     """
-    floor, errors = task.equation.start.norm(), path.errors.copy()
-    if task.times[-1] == np.inf and floor and not task.equation.source_is_semidefinite:
+    errors = path.errors.copy()
+    if task.times[-1] == np.inf:
         assert path.between is not None
-        errors[-1] *= np.clip(path.between.scales[-1] / floor, EPS, 1)
+        errors[-1] *= steady_share(task.equation, path.between.scales[-1])
     return replace(path, errors=errors)
