@@ -100,8 +100,9 @@ class Space:
         if not (inner.is_mass or inner.is_diagonal):
             return False
         # The further left the line, the sooner a residual is known to die out.
-        lines = [min(self.origin, 0) - slow] if slow * horizon > 1 else []
-        lines += [1 / horizon] if self.origin > 0 else []
+        lines = [min(self.origin, 0) - slow] if slow > 1 / horizon else []
+        # At infinity the other side makes up for this one's growth, and no rate stands out.
+        lines += [1 / horizon] if self.origin > 0 and horizon < np.inf else []
         known = min(self.growth.abscissa, self._unlocked)
         return any(known > line and self._lock_beyond(line, share) for line in lines)
 

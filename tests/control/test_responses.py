@@ -76,6 +76,14 @@ def test_the_responses_are_those_of_the_dense_matrices(name):
     assert_within(step, C @ flows[:, :n, n:] + D)
 
 
+@pytest.mark.slow(but=["drift"])
+@pytest.mark.parametrize("name", [name for name in MODELS if name != "unstable"])
+def test_a_step_response_ends_at_the_static_gain(name):
+    model = MODELS[name]()
+    F, b, C, D = ordinary(model)
+    assert_within(model.step_response([0, np.inf]), np.array([D, D - C @ np.linalg.solve(F, b)]))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["heat", "drift", "index 1", "Stokes", "feedback"])
 def test_many_frequencies_take_few_factorisations(name, monkeypatch):
