@@ -34,6 +34,9 @@ MOST_MODES, CROWD = 32, 400
 ARNOLDI_STEPS = 64
 """Enough for the damped modes to fade, and for some dozens of others to converge."""
 
+NOT_ROUND = np.pi / 3
+"""Times and rates are often round numbers. This factor keeps a shift off such eigenvalues."""
+
 ON_AN_EIGENVALUE = (
     "the search for growing modes has met a singular matrix; ask for a slightly different last time"
 )
@@ -47,8 +50,7 @@ class Cayley:
         self.units = pencil.units[:, None]
         fastest = max(pencil.rate_in(pencil.units), 2 * slowest)
         count = min(int(np.log10(fastest / slowest)) + 2, MOST_POLES)
-        # Times and rates are often round numbers, and a pole must not fall on an eigenvalue.
-        self._offsets = (np.pi / 3 * np.geomspace(slowest, fastest, count)).tolist()
+        self._offsets = (NOT_ROUND * np.geomspace(slowest, fastest, count)).tolist()
 
     def __matmul__(self, X: Matrix) -> Matrix:
         X = self._pencil.consistent(X * self.units)

@@ -56,8 +56,9 @@ def test_the_promise_holds_at_and_between_the_times(model, R):
         assert error(solution(t), riccati(*exact, t, X0), X0.trace()) < 1e-7
 
 
-def test_a_round_rate_of_growth_at_a_round_time():
-    A, b = sp.diags_array(np.r_[3.0, -np.arange(1.0, N)]), np.ones((N, 1))
+@pytest.mark.parametrize("rate", [1.0, 3.0])
+def test_a_round_rate_of_growth_at_a_round_time(rate):
+    A, b = sp.diags_array(np.r_[rate, -np.arange(1.0, N)]), np.ones((N, 1))
     solution = pdle.solve(pdle.Riccati(A, B=b, C=b.T), 1.0, tol=1e-7)
     exact = riccati(*standard(A, b.T, b @ b.T, 1.0, sp.eye_array(N)), 1.0, np.zeros((N, N)))
     assert error(solution(1.0), exact) < 1e-7

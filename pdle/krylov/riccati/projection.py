@@ -22,6 +22,7 @@ from pdle.krylov import poles
 from pdle.krylov.basis import Sketch
 from pdle.krylov.forecast import Places
 from pdle.krylov.loop import Estimate, Limits, converge
+from pdle.krylov.modes import NOT_ROUND
 from pdle.krylov.projected import ProjectedPencil
 from pdle.krylov.projection import NEAR, Projection
 from pdle.krylov.riccati.modes import growing_modes
@@ -153,11 +154,11 @@ class RiccatiProjection(Projection):
         """Start the basis with the modes that grow, and count the poles from the others."""
         space, basis, pencil = self.space, self.space.basis, self.space.pencil
         is_steady = self.horizon == np.inf
-        if not space.origin > 1 / self.horizon:
+        if not space.origin > NOT_ROUND / self.horizon:
             if is_steady:
                 space.growth = with_decay(pencil, space.growth, basis.fastest)
             return
-        line = -np.sqrt(EPS) * basis.fastest if is_steady else 1 / self.horizon
+        line = -np.sqrt(EPS) * basis.fastest if is_steady else NOT_ROUND / self.horizon
         modes = None
         with self.tracker.phase("stability"), suppress(ConvergenceError):
             modes = growing_modes(pencil, line)
