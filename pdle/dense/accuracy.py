@@ -23,8 +23,11 @@ class Accuracy:
     floor: float
     monotone: bool
 
-    def at(self, t: float, norm: Callable[[float], float]) -> float:
-        """Return the estimated error at t, on the scale of `tol`. `norm(t)` gives ‖X(t)‖."""
+    def at(self, t: float, norm: Callable[[float], float], steady_floor: float = 0.0) -> float:
+        """Return the estimated error at t, on the scale of `tol`. `norm(t)` gives ‖X(t)‖.
+
+        At infinity, `steady_floor` takes the place of `floor`.
+        """
         after = int(np.searchsorted(self.times, t))
         if self.times[after] == t and self.monotone:
             return float(self.errors[after])
@@ -33,7 +36,7 @@ class Accuracy:
         if self.monotone:
             return error
         # X may pass close to zero between two checks, while its error does not.
-        scale = max(norm(t), self.floor if t < np.inf else 0.0)
+        scale = max(norm(t), self.floor if t < np.inf else steady_floor)
         return max(error, float(ratio(error * self.scales[near].min(), scale))) if error else 0.0
 
 

@@ -176,6 +176,10 @@ class Equation:
         """Whether the source is Hermitian, not zero, and of one sign. Collective."""
         return self.is_lyapunov and len(set(np.sign(self.forcing.core.diagonal()))) == 1
 
+    def steady_floor(self) -> float:
+        """Return the least norm that an error in X∞ counts against: ‖X0‖, or none. Collective."""
+        return 0.0 if self.source_is_semidefinite else self.start.norm()
+
     @property
     def is_monotone(self) -> bool:
         """Whether ‖X(t)‖ is sure never to fall. Collective."""

@@ -160,8 +160,8 @@ def table(Z: Matrix, exponentials: list[Matrix]) -> Matrix:
 class Cells:
     """The cells up to the last of the ascending `times`, unless X overflows before.
 
-    Errors come by the `intervals` between their edges. `floor` is ‖X0‖. Unless they are to be
-    `is_bound`, the errors only guide the poles.
+    Errors come by the `intervals` between their edges. Those take the `floors`. Unless they are
+    to be `is_bound`, the errors only guide the poles.
     """
 
     def __init__(
@@ -169,7 +169,7 @@ class Cells:
         equation: ProjectedEquation,
         sides: list[Hypotheses],
         times: Vector,
-        floor: float,
+        floors: tuple[float, float],
         is_bound: bool,
     ) -> None:
         self.equation, self.is_bound = equation, is_bound
@@ -183,7 +183,7 @@ class Cells:
         edges = np.array(self._walk(float(times[-1])))
         self.starts, self.ends, self.widths = edges[:-1], edges[1:], np.diff(edges).clip(max=1e300)
         left, has_initial = equation.left, bool(equation.signs[INITIAL].size)
-        self.intervals = Intervals(edges, times, self._norm, floor, self.growth, bool(left.blocks))
+        self.intervals = Intervals(edges, times, self._norm, floors, self.growth, bool(left.blocks))
         if left.blocks:
             stretch = left.gauge(self.intervals.count_by_blocks(edges, self._blocks, has_initial))
             self.motions[0].known = replace(self.motions[0].known, stretch=stretch)

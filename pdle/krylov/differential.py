@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pdle.dense.arrays import EPS, Vector
+from pdle.dense.arrays import Vector
 from pdle.equations.equation import Equation
 from pdle.equations.trajectory import Trajectory
 from pdle.errors import InputError
@@ -22,14 +22,6 @@ from pdle.runtime import stages
 # A basis holds the data to ε, so a growing mode with less than this share of them is locked at
 # once. One with more is locked only if rounding turns out to stand in the way.
 WEAK = 1e-4
-
-
-def steady_share(equation: Equation, norm: float) -> float:
-    """Return the `norm` of X∞ over what `tol` counts against, which for some sources is ‖X0‖."""
-    floor = equation.start.norm()
-    if not floor or equation.source_is_semidefinite:
-        return 1.0
-    return float(np.clip(norm / floor, EPS, 1))
 
 
 class DifferentialProjection(Projection):
@@ -64,7 +56,6 @@ class DifferentialProjection(Projection):
         # By how much the intervals must beat tol, where X is small at a time.
         self._tightening = 1.0
         self._excess, self._is_complete, self._errors = np.inf, False, np.zeros(0)
-        self._will_do = False
 
     @property
     def systematic_error(self) -> float:
@@ -80,7 +71,7 @@ class DifferentialProjection(Projection):
     def seed(self) -> None:
         """Put the data in the spaces, after the growing modes that they barely excite."""
         for space in self.spaces:
-            if space.origin * self.horizon > 1 and not space.basis.dimension:
+            if space.origin > 1 / self.horizon and not space.basis.dimension:
                 space.lock(self.horizon, WEAK)
         super().seed()
 
@@ -110,15 +101,12 @@ class DifferentialProjection(Projection):
             if (worst := float(errors[np.isfinite(errors)].max(initial=0))) > tol:
                 self._tightening, error = self._errors.max() / worst, worst
                 self.history.clear()
+        if error > tol and found.is_rounding and self._concede():
+            return self.estimate(tol)
         self._excess = error / tol
-        self._will_do = error > tol and found.filtered is not None and self._keeps_promise(tol)
         if error > tol:
             self._plan(found, aim, self._excess)
         return Estimate(error, found.is_rounding or (self._inexact > 0 and self._excess < NEAR))
-
-    def extend(self) -> bool:
-        """Extend the spaces, unless the result will do: a step against rounding can spoil it."""
-        return not self._will_do and super().extend()
 
     def refine(self) -> bool:
         """Regrade, and after that start again, once, with every direct solve corrected.
@@ -126,9 +114,7 @@ class DifferentialProjection(Projection):
         The modes that magnify rounding are locked first. Without any, a new start is made only if
         the residual is what fails, and by little.
         """
-        if self._will_do:
-            return False
-        if super().refine():
+        if self._concede() or super().refine():
             return True
         if self.spaces[0].is_careful or self._errors.max() <= self._enough:
             return False
@@ -176,6 +162,7 @@ class DifferentialProjection(Projection):
             may_lock=not self.spaces[0].is_careful,
             demand=self._tightening,
             truncation=self._estimator.truncation,
+            steady_floor=self._estimator.steady_floor,
         )
         return replace(super().state(), estimation=own)
 
@@ -184,6 +171,7 @@ class DifferentialProjection(Projection):
         super().restore(saved)
         if (own := saved.estimation) is not None:
             self._tightening, self._estimator.truncation = own.demand, own.truncation
+            self._estimator.steady_floor = own.steady_floor or 0.0
             for space in self.spaces:
                 space.is_careful = not own.may_lock
 
@@ -191,13 +179,20 @@ class DifferentialProjection(Projection):
         self._of_small, self._is_complete = self._estimator.of_small_equation(tol), True
         self._errors = self._errors + self._of_small
 
-    def _keeps_promise(self, tol: float) -> bool:
-        """Tell whether only X∞ falls short, and only beside its own norm."""
-        if self.horizon < np.inf:
+    def _concede(self) -> bool:
+        """Count the error at infinity as the promise does, and tell whether that changes anything.
+
+        X0 has no part in X∞, which is sought to `tol` of its own norm until rounding is in the way.
+        """
+        if self.horizon < np.inf or self._estimator.steady_floor:
             return False
-        errors = self._errors / self._tightening
-        errors[-1] *= steady_share(self.equation, self.on_root(lambda: self.small.norm_at(np.inf)))
-        return bool(errors.max() <= tol / 2)
+        if not (floor := self.equation.steady_floor()):
+            return False
+        if self.on_root(lambda: self.small.norm_at(np.inf)) >= floor:
+            return False
+        self._estimator.steady_floor = floor
+        self.history.clear()
+        return True
 
     def _time_scales(self) -> tuple[Vector, Vector]:
         """Return the end of each cell, and by side the frequency of the residual there."""

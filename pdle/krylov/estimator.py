@@ -37,11 +37,13 @@ class Estimator:
 
     `truncation` is the bound on all but rounding. Once that is small enough, further solves act on
     rounding errors. R then loses the low rank that told the two apart, so the figure is kept.
+    An error at infinity counts against no less than `steady_floor`.
     """
 
     def __init__(self, projection: Projection, times: Vector, early: float = 0.0) -> None:
         self._projection, self._times, self.truncation = projection, times, np.inf
         self._floor, self._early = projection.equation.start.norm(), early
+        self.steady_floor = 0.0
         self._is_monotone = projection.equation.is_monotone
         self._filters = [rounding.Filters(space.basis) for space in projection.spaces]
         self._on_root = projection.on_root
@@ -100,14 +102,16 @@ class Estimator:
         def compute() -> tuple[Accuracy, Vector]:
             accuracy = self.cells.intervals.accuracy(errors, self._is_monotone)
             norm = self.cells.equation.norm_at
-            return accuracy, np.array([accuracy.at(t, norm) for t in self._times])
+            return accuracy, np.array(
+                [accuracy.at(t, norm, self.steady_floor) for t in self._times]
+            )
 
         return self._on_root(compute)
 
     def _shares(self, known: list[Hypotheses], is_bound: bool) -> Shares:
         projection, small = self._projection, self._projection.small
         floor = small.norm(small.core(self._early)) if self._early else self._floor
-        self.cells = Cells(small, known, self._times, floor, is_bound)
+        self.cells = Cells(small, known, self._times, (floor, self.steady_floor), is_bound)
         sides = zip(small.sides, projection.spaces, projection.residuals, strict=True)
         residuals, noises = zip(*(rounding.noise(p, s.basis, R) for p, s, R in sides), strict=True)
         return error_shares(self.cells, residuals, noises)

@@ -18,7 +18,8 @@ class Intervals:
     """The m-th reaches from `checks[m − 1]` to `checks[m]`, which are `edges` of cells or `times`.
 
     The first of the ascending `times`, and infinity, stand alone. `norm(t)` is ‖X̂(t)‖, which grows
-    at no more than the rate `growth`, and `floor` is ‖X0‖.
+    at no more than the rate `growth`. An error counts against no less than the `floors`, of which
+    the first is for finite times, as a rule ‖X0‖, and the second for infinity.
 
     The blocks of q and q' vanish at different rates as t → 0. So an equation `with_gap` is checked
     from t = 0 only after one.
@@ -29,10 +30,11 @@ class Intervals:
         edges: Vector,
         times: Vector,
         norm: Callable[[float], float],
-        floor: float,
+        floors: tuple[float, float],
         growth: float,
         with_gap: bool,
     ) -> None:
+        floor, steady_floor = floors
         first, last = times[0], times[np.isfinite(times)].max(initial=times[0])
         if with_gap and not first and last:
             first = min(times[1], last * GAP)
@@ -52,7 +54,7 @@ class Intervals:
         self._starts[0] = times[0]
         # A chance zero of X must not count here. `Accuracy` minds it where X is asked for.
         highest = np.maximum.accumulate(np.maximum(norms, floor))
-        self._highest = np.where(checks < np.inf, highest, norms)
+        self._highest = np.where(checks < np.inf, highest, np.maximum(norms, steady_floor))
         # In the first cell X and its error both grow as t does, X to within a factor of 2.
         earlier = np.where(checks <= edges[1], highest / 2, np.r_[highest[0], highest[:-1]])
         self._scales = np.where(self._starts == checks, self._highest, earlier)

@@ -44,7 +44,7 @@ class Dense(Method):
     def _solve(self, task: Task) -> Trajectory:
         equation = task.equation
         # With a semidefinite source the promise is against ‖X(t)‖ alone, however large X0 is.
-        floor = 0.0 if equation.source_is_semidefinite else equation.start.norm()
+        floor = equation.steady_floor()
         if equation.varies:
             return solve_whole_varying(task, floor)
         require_small(task, self.name)

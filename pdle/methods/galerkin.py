@@ -6,14 +6,14 @@ Behr, Benner and Heiland, Section 6, show that X(t) stays in the Krylov space of
 Here V grows until the bound of docs/error-bound.md is within `tol`.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from typing import ClassVar
 
 import numpy as np
 
 from pdle.equations.trajectory import Trajectory
-from pdle.krylov.differential import DifferentialProjection, steady_share
+from pdle.krylov.differential import DifferentialProjection
 from pdle.krylov.loop import Obstacle
 from pdle.methods.dense import solve_dense
 from pdle.methods.method import Method
@@ -56,7 +56,7 @@ def solve_by_projection(task: Task, aim: float) -> Trajectory:
 
     def measured(path: Trajectory, common: float) -> Trajectory:
         is_rounding = path.obstacle == Obstacle.ROUNDING.value
-        return repeated(task, _as_promised(task, path), common) if is_rounding else path
+        return repeated(task, path, common) if is_rounding else path
 
     def first() -> Trajectory:
         return projected(most)[0]
@@ -73,15 +73,3 @@ def solve_by_projection(task: Task, aim: float) -> Trajectory:
     if equation.blocks:  # its products with K are exact, and those of the whole space are not
         best = measured(best, common)
     return best if best.errors.max() < whole.errors.max() else whole
-
-
-def _as_promised(task: Task, path: Trajectory) -> Trajectory:
-    """Count the error at infinity against ‖X0‖ too, as the promise does for some sources.
-
-    A projection aims at ‖X∞‖ alone, since X0 has no part in it.
-    """
-    errors = path.errors.copy()
-    if task.times[-1] == np.inf:
-        assert path.between is not None
-        errors[-1] *= steady_share(task.equation, path.between.scales[-1])
-    return replace(path, errors=errors)

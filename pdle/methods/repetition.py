@@ -39,7 +39,8 @@ def repeated(task: Task, path: Trajectory, common: float) -> Trajectory:
     is_near = 100 * EPS < tol < path.errors.max() <= MOST_EXCESS * tol and common <= tol / 2
     if known is None or not is_near or (equation.blocks and not equation.start.core.size):
         return path
-    at_times, as_requested, checks = _at_times(path), _as_requested(task, path), len(known.times)
+    at_times, as_requested = _at_times(task, path), _as_requested(task, path)
+    checks = len(known.times)
 
     def on_the_grid_too(second: Trajectory) -> Vector:
         errors = _distances(path, second, known.times, known.scales)
@@ -86,7 +87,7 @@ def _as_requested(task: Task, first: Trajectory) -> Callable[[Trajectory], Vecto
     grid = times
     if masks:  # a block counts against its largest norm so far
         grid = np.union1d([0, *times], check_times(times, 1 / (task.pencils[0].rate or 1)))
-    floors = task.equation.start.norm() * (times < np.inf)
+    floors = np.where(times < np.inf, task.equation.start.norm(), task.equation.steady_floor())
 
     def scales() -> Matrix:
         cores = map(first.flow.at, grid)
@@ -105,12 +106,13 @@ def _as_requested(task: Task, first: Trajectory) -> Callable[[Trajectory], Vecto
     return distances
 
 
-def _at_times(path: Trajectory) -> Callable[[Accuracy], Vector]:
+def _at_times(task: Task, path: Trajectory) -> Callable[[Accuracy], Vector]:
     """Return the function that gives the errors at the requested times from an accuracy."""
     L, R, comm = gram_root(path.left.gram), gram_root(path.right.gram), path.left.layout.comm
     norm = cache(lambda t: estimate_norm([(L, path.flow.at(t), R)]))
+    floor = task.equation.steady_floor()
     return lambda accuracy: decide(
-        comm, lambda: np.array([accuracy.at(t, norm) for t in path.durations])
+        comm, lambda: np.array([accuracy.at(t, norm, floor) for t in path.durations])
     )
 
 

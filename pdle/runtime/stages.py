@@ -35,7 +35,11 @@ class Stage(Generic[R]):
 
 @dataclass(kw_only=True)
 class Plan:
-    """The solves (σM − A)⁻¹ (A V G − M V HG) that are to extend V, and what is known of F."""
+    """The solves (σM − A)⁻¹ (A V G − M V HG) that are to extend V, and what is known of F.
+
+    V starts with so many `locked` columns, and with `modes` columns of eigenvectors in all. Where
+    that is None, only the former are kept apart.
+    """
 
     shifts: Vector = key("planned")
     G: list[Matrix] = key("G{}")
@@ -73,6 +77,7 @@ class Estimation:
     may_lock: bool = key("may lock")
     demand: float
     truncation: float
+    steady_floor: float | None = None
 
 
 @dataclass(kw_only=True)

@@ -4,6 +4,7 @@ from math import inf
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.signal
 import scipy.sparse as sp
 
@@ -36,6 +37,29 @@ def test_transport_takes_a_space_for_the_distance_travelled(as_if_large, n, t):
     solution = pdle.solve(pdle.Lyapunov(stencil(n, 0.5, 0, -0.5), B=b), [10, t])
     assert solution(t).trace() == pytest.approx(t * b @ b, rel=1e-7)  # the motion keeps its length
     assert solution.report.dimension < 2 * t + 40
+
+
+@pytest.mark.parametrize("rate", [0.0, 1.0])
+@pytest.mark.parametrize("is_left", [False, True])
+def test_a_steady_state_where_one_side_makes_up_for_the_other(rate, is_left):
+    n = 250
+    A, b = stencil(n, 1.01, -2, 0.99) * n**2, np.ones((n, 1))
+    equation = pdle.Sylvester([[rate]], A.T, b.T) if is_left else pdle.Sylvester(A, [[rate]], b)
+    X = pdle.solve(equation, inf, "galerkin")(inf).dense().ravel()
+    exact = -np.linalg.solve(A.toarray() + rate * np.eye(n), b).ravel()
+    assert np.linalg.norm(X - exact) <= 1e-8 * np.linalg.norm(exact)
+
+
+@pytest.mark.slow
+def test_a_steady_state_that_rounding_hinders_counts_against_a_large_start():
+    n, signs, tol = 500, np.diag([1.0, -1]), 1e-12
+    A = stencil(n, 1.01, -2, 0.99) * n**2
+    F, z = np.hsplit(np.random.default_rng(0).normal(size=(n, 3)), [2])
+    equation = pdle.Lyapunov(A, Q=pdle.LowRank(F, signs), X0=pdle.LowRank(z))
+    solution = pdle.solve(equation, inf, "galerkin", tol=tol)
+    exact = scipy.linalg.solve_continuous_lyapunov(A.toarray(), -F @ signs @ F.T)
+    assert np.linalg.norm(solution(inf).dense() - exact, 2) <= tol * (z**2).sum()
+    assert solution.report.dimension < n / 2
 
 
 @pytest.mark.slow
