@@ -11,7 +11,8 @@ from pdle.equations.equation import Equation
 from pdle.equations.model import Model
 from pdle.equations.sylvester import Sylvester
 from pdle.equations.trajectory import Trajectory
-from pdle.errors import ConvergenceError
+from pdle.errors import ConvergenceError, InputError
+from pdle.krylov.stability import known_growth, no_steady_state
 from pdle.methods.default import solve_fastest
 from pdle.methods.task import Task
 from pdle.parallel.block import Basis, Block
@@ -75,7 +76,12 @@ def motion(
         V, cores, error = Y, [np.eye(m) * (not step)] * len(times), 0.0
     elif step:
         source = LowRank(Block(B, layout), right=np.eye(m))
-        V, cores, error = _solved(pencil, np.zeros((m, m)), times, tol, aim, C=source)
+        try:
+            V, cores, error = _solved(pencil, np.zeros((m, m)), times, tol, aim, C=source)
+        except InputError:  # name an instability in the model's terms, which have no second side
+            if times[-1] == np.inf and (rate := known_growth(pencil, "left").rate) > 0:
+                raise no_steady_state(2 * rate, lyapunov=True) from None
+            raise
     else:
         V, cores, error = free_motion(pencil, Y, times, tol, aim)
     error += 0.0 if step else lift_error(pencil, B)

@@ -52,12 +52,15 @@ def growths(left: Pencil, right: Pencil, horizon: float) -> tuple[Growth, Growth
     X grows at the sum of the two rates, which is zero unless the equation is unstable. A stable
     side gets a negative rate only to make up for the other's growth.
     """
-    first = known_growth(left, "left", 0.0, margin_of(horizon))
+    margin = margin_of(horizon)
     if right is left:
-        return first, first
-    second = known_growth(right, "right", -first.rate, margin_of(horizon))
+        return (known_growth(left, "left", 0.0, margin),) * 2
+    # A zero side has no rates of its own, and its rounding must not outweigh the other's decay.
+    unit = EPS * max(left.rate, right.rate) or 1.0
+    first = known_growth(left, "left", 0.0, margin, unit)
+    second = known_growth(right, "right", -first.rate, margin, unit)
     if second.rate > 0 and not first.rate:
-        first = known_growth(left, "left", -second.rate, margin_of(horizon))
+        first = known_growth(left, "left", -second.rate, margin, unit)
     return first, second
 
 
@@ -72,28 +75,31 @@ def no_steady_state(rate: float, lyapunov: bool) -> InputError:
     )
 
 
-def known_growth(pencil: Pencil, side: str, floor: float = 0.0, margin: float = 0.0) -> Growth:
+def known_growth(
+    pencil: Pencil, side: str, floor: float = 0.0, margin: float = 0.0, unit: float = 1.0
+) -> Growth:
     """Return the `growth` of the pencil on a `side` of the equation, which checkpoints keep."""
 
     def compute() -> stages.Abscissa:
-        found = growth(pencil, floor, margin)
+        found = growth(pencil, floor, margin, unit)
         return stages.Abscissa(rate=found.rate, abscissa=found.abscissa, is_proved=found.is_proved)
 
     found = pencil.tracker.recall(stages.abscissa(side, floor, margin), compute)
     return Growth(found.rate, found.abscissa, bool(found.is_proved))
 
 
-def growth(pencil: Pencil, floor: float = 0.0, margin: float = 0.0) -> Growth:
+def growth(pencil: Pencil, floor: float = 0.0, margin: float = 0.0, unit: float = 1.0) -> Growth:
     """Return the rate `floor` if all eigenvalues lie left of floor + margin, and else a higher one.
 
     Without a margin, an eigenvalue that rounding cannot tell from the floor counts as beyond it.
+    If A is zero, `unit` stands for its rate.
     """
     line = floor + margin
     with pencil.tracker.phase("stability"):
         is_bounded = pencil.is_bounded_by(line)
         if is_bounded and (margin or not pencil.is_marginal(floor)):
             return Growth(floor, line, True)
-        noise = 16 * EPS * (pencil.rate_in(pencil.units) or 1.0)
+        noise = 16 * EPS * (pencil.rate_in(pencil.units) or unit)
         if pencil.is_hermitian:
             rate = _bisect(pencil, floor, margin or noise, 2e-3 if margin else 5e-2)
             return Growth(rate, rate, True)

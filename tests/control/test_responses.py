@@ -85,6 +85,22 @@ def test_a_step_response_ends_at_the_static_gain(name):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("matrices", [heat, drift])
+@pytest.mark.parametrize("unit", [1e-20, 1e20])
+def test_the_end_of_a_step_response_knows_no_unit_of_time(matrices, unit):
+    (A, M, _), b = matrices(240), np.ones(240)
+    gain = pdle.Model(A, b, b, M=M * unit).step_response(np.inf).item()
+    assert gain == pytest.approx(-b @ np.linalg.solve(A.toarray(), b), rel=1e-8)
+
+
+@pytest.mark.parametrize("n", [2, 240])
+def test_a_step_response_without_an_end_is_refused_with_the_eigenvalue(n):
+    model = ModalModel(np.r_[2, -np.arange(1.0, n)], np.ones(n), np.ones(n)).model
+    with pytest.raises(pdle.InputError, match=r"\(A, M\) has an eigenvalue with real part near 2"):
+        model.step_response(np.inf)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["heat", "drift", "index 1", "Stokes", "feedback"])
 def test_many_frequencies_take_few_factorisations(name, monkeypatch):
     shifts, seen = factorizations(monkeypatch), []
