@@ -71,12 +71,14 @@ def small_system(
         gains = np.sqrt(flow.c)[:, None] * np.eye(B.shape[1])[layout.norms(B) ** 2 > 0]
         return path, flow.alpha.repeat(len(gains)), np.tile(gains, (len(flow.alpha), 1))
     assert isinstance(flow, Modal | Doubling)
-    # M⁻¹B lies in the span of V, so any projection gives its coordinates.
+    # M⁻¹B lies in the span of V, so any projection gives its coordinates. In the user's units,
+    # though, the rounding errors of large rows could hide the small ones.
     if pencil.is_hermitian and not pencil.has_constraints:
         both = layout.inner(V.local, pencil.apply_M(V.local)), layout.inner(V.local, B)
     else:
-        Q, R = qr(V.local, layout)
-        both = R, layout.inner(Q, pencil.lift(B))
+        scales = 1.0 if path.scales is None else path.scales[:, None]
+        Q, R = qr(scales * V.local, layout)
+        both = R, layout.inner(Q, scales * pencil.lift(B))
     H = flow.alpha if isinstance(flow, Modal) else flow.A
     return path, H, decide(layout.comm, np.linalg.solve, *both)
 

@@ -46,7 +46,8 @@ class Trajectory:
 
     The durations ascend. With `between`, the flow also holds between the finite ones. If the
     errors are above the tolerance, `obstacle` may say what held the method back. `cause` is given
-    only if X itself ends before the last duration, as when it escapes to infinity.
+    only if X itself ends before the last duration, as when it escapes to infinity. If `left`
+    is well conditioned only with its rows in other units, `scales` multiply the local ones.
     """
 
     left: Basis
@@ -58,6 +59,7 @@ class Trajectory:
     certified: bool = False
     obstacle: str | None = None
     cause: str | None = None
+    scales: Vector | None = None
 
     def at(self, duration: float, allowed: Allowance) -> LowRank | None:
         """Return X(t0 + duration), or None if it overflows. Collective."""

@@ -154,7 +154,8 @@ class DifferentialProjection(Projection):
         flow = decide(self.comm, lambda: self.small.flow)
         bases = self.bases(decide(self.comm, lambda: [side.mix for side in self.small.sides]))
         why, certified = obstacle.value if obstacle else None, self.is_certified and self._is_near
-        return Trajectory(bases[0], bases[-1], flow, self.times, errors, accuracy, certified, why)
+        path = Trajectory(bases[0], bases[-1], flow, self.times, errors, accuracy, certified, why)
+        return replace(path, scales=self.spaces[0].basis.inner.scales)
 
     def state(self) -> stages.Projection:
         """Return what a checkpoint must keep."""
