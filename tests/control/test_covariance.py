@@ -122,10 +122,10 @@ def test_bad_arguments_are_refused():
 @pytest.mark.parallel(only=["slow"])
 @pytest.mark.parametrize("rate", [1e-13, 1e13], ids=["slow", "fast"])
 def test_a_structure_s_covariance_knows_no_unit_of_time(rate):
-    (M, D, K), ends = chain(105), np.eye(105)[[-1, 50]]
+    (M, D, K), ends = chain(200), np.eye(200)[[-1, 100]]
     plain = pdle.Model.second_order(M, D, K, B=ends[0], Cq=ends)
     model = pdle.Model.second_order(M / rate**2, D / rate, K, B=ends[0], Cq=ends)
     B = np.asarray(plain.B)
-    exact = dense(plain, [0.5], B @ B.T, np.zeros((210, 210)))[0]
+    exact = dense(plain, [0.5], B @ B.T, np.zeros((400, 400)))[0]
     found = pdle.output_covariance(model, 0.5 / rate, tol=1e-6)[0] / rate
     assert np.linalg.norm(found - exact, 2) <= 1e-6 * np.linalg.norm(exact, 2)
