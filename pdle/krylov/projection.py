@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from pdle.dense.arrays import Matrix, Vector, adjoint, hermitian_part, ratio
+from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, hermitian_part, ratio
 from pdle.dense.rounding import Jitter
 from pdle.equations.equation import Equation
 from pdle.krylov import poles
@@ -142,10 +142,18 @@ class Projection:
             if pair is not None and not space.growth.is_proved:
                 rate = eigenvalue_near(space.pencil, pair[0], space.basis.V @ pair[1][:, None]).real
                 if rate > space.origin + margin_of(self.horizon):
-                    space.growth = Growth(rate, rate + margin_of(self.horizon), False)
-                    self._require_steady_state()
+                    self._raise_growth(space, rate)
                     return self.project(is_bound)
         return None
+
+    def _raise_growth(self, space: Space, rate: float) -> None:
+        """Put a side's line just beyond a new `rate`, for which the other's decay may make up."""
+        rate += 16 * EPS * space.basis.fastest
+        space.growth = Growth(rate, rate + margin_of(self.horizon), False)
+        for other in self.spaces:
+            if other is not space and other.growth.abscissa < -rate < other.origin:
+                other.growth = other.growth._replace(rate=-rate)
+        self._require_steady_state()
 
     def _set_up(self, is_bound: bool) -> list[Sketch]:
         sketches = [space.sketch(is_bound) for space in self.spaces]

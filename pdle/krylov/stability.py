@@ -61,6 +61,12 @@ def growths(left: Pencil, right: Pencil, horizon: float) -> tuple[Growth, Growth
     second = known_growth(right, "right", -first.rate, margin, unit)
     if second.rate > 0 and not first.rate:
         first = known_growth(left, "left", -second.rate, margin, unit)
+    # A rate is too high by a share of its distance from the floor. Where the sum decides whether
+    # there is a steady state, each side in turn starts from the other's, while that pays.
+    before = np.inf
+    while not margin and 0 < (total := first.rate + second.rate) < before / 2:
+        first = known_growth(left, "left", -second.rate, margin, unit)
+        second, before = known_growth(right, "right", -first.rate, margin, unit), total
     return first, second
 
 
@@ -117,7 +123,7 @@ def with_decay(pencil: Pencil, found: Growth, fastest: float) -> Growth:
 
     If none can, it is the least that rounding can tell from none beside the `fastest` rate.
     """
-    if found.abscissa < found.rate or found.rate > 0:
+    if found.abscissa < found.rate or (found.rate > 0 and not found.is_proved):
         return found
     if not found.is_proved:
         return found._replace(abscissa=found.rate - EPS * fastest)

@@ -9,6 +9,7 @@ import scipy.signal
 import scipy.sparse as sp
 
 import pdle
+from pdle.krylov import stability
 
 
 def stencil(n, *entries):
@@ -47,6 +48,29 @@ def test_a_steady_state_where_one_side_makes_up_for_the_other(rate, is_left):
     equation = pdle.Sylvester([[rate]], A.T, b.T) if is_left else pdle.Sylvester(A, [[rate]], b)
     X = pdle.solve(equation, inf, "galerkin")(inf).dense().ravel()
     exact = -np.linalg.solve(A.toarray() + rate * np.eye(n), b).ravel()
+    assert np.linalg.norm(X - exact) <= 1e-8 * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize("gap", [1e-2, 1e-5, -1e-5])
+@pytest.mark.parametrize("rate", [3.3, -3.3])
+def test_a_steady_state_is_told_from_none_by_a_small_sum_of_rates(rate, gap):
+    rates, other = rate - np.arange(250.0), -rate - gap
+    equation = pdle.Sylvester(sp.diags_array(rates), [[other]], np.ones((250, 1)))
+    if gap < 0:
+        with pytest.raises(pdle.InputError, match="no steady state"):
+            pdle.solve(equation, inf, "galerkin")
+        return
+    X = pdle.solve(equation, inf, "galerkin", tol=1e-6)(inf).dense().ravel()
+    assert np.linalg.norm(X + 1 / (rates + other)) <= 1e-6 / gap
+
+
+def test_the_other_side_makes_up_for_a_rate_that_was_found_too_low(monkeypatch):
+    found = stability._spectral_abscissa
+    monkeypatch.setattr(stability, "_spectral_abscissa", lambda *given: found(*given) - 1e-6)
+    n, b = 250, np.ones((250, 1))
+    A = sp.diags_array([3 - np.arange(n), np.full(n - 1, 0.1)], offsets=[0, 1], dtype=float)
+    X = pdle.solve(pdle.Sylvester(A, [[-4.0]], b), inf, "galerkin")(inf).dense()
+    exact = -np.linalg.solve(A.toarray() - 4 * np.eye(n), b)
     assert np.linalg.norm(X - exact) <= 1e-8 * np.linalg.norm(exact)
 
 
