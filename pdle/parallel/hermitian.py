@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pdle.dense.arrays import EPS, Matrix, Vector, adjoint
+from pdle.dense.arrays import EPS, Matrix, Vector, adjoint, frobenius, largest, lengths
 from pdle.dense.doubling import GRADED_SIZE
 from pdle.errors import InputError
 from pdle.parallel.block import Basis, qr
@@ -32,6 +32,26 @@ def graded_roots(L: Basis, D: Matrix) -> tuple[Matrix, Matrix] | None:
     return None
 
 
+def roots_of_core(L: Basis, D: Matrix, tol: float) -> tuple[Matrix, Matrix] | None:
+    """Return the local rows of U Λ^½ and U from a root of D, if that is semidefinite within `tol`.
+
+    The columns of a solver's L suit the units of the states. So rows in a small unit keep their
+    digits, which an eigendecomposition of X would lose to the large ones.
+    """
+    layout, k = L.layout, len(D)
+    if (found := decide(layout.comm, _root, L.triangle, D, k == layout.n, tol)) is None:
+        return None
+    Z, sizes = L.local @ found[0], lengths(L.local * found[1], 1)
+    Q, R = qr(Z, layout)
+    U, values, rotation = decide(layout.comm, np.linalg.svd, R, False)
+    Z = Z @ adjoint(rotation)
+    # A column that is rounding beside the largest still stays if some row needs it.
+    rounding = max(k, 16) * EPS
+    needs = np.abs(Z) > np.sqrt(max(tol / k, rounding)) * sizes[:, None]
+    kept = (values > np.sqrt(rounding) * values[0]) | (layout.sum(needs.sum(axis=0)) > 0)
+    return Z[:, kept], Q @ U[:, kept]
+
+
 def white_noise(layout: Layout, count: int, seed: int, is_complex: bool) -> Matrix:
     """Return the local rows of `count` standard normal columns. Not collective."""
     noise = layout.random(count * (1 + is_complex), seed)
@@ -44,6 +64,25 @@ def _eigh(R: Matrix, core: Matrix) -> tuple[Vector, Matrix]:
     if not np.isfinite(small).all():
         raise InputError("X overflows double precision; scale its factors or its core down")
     return np.linalg.eigh(small)
+
+
+def _root(R: Matrix, D: Matrix, is_whole: bool, tol: float) -> tuple[Matrix, Vector] | None:
+    """Return a G with R (D − G Gᴴ) Rᴴ within `tol`, and the sizes that G's rows are right to.
+
+    A core of the whole space is itself in the units of the states, and is first equilibrated.
+    """
+    deviations = np.sqrt(np.abs(D.diagonal()))
+    with np.errstate(all="ignore"):
+        for sizes in [deviations] * is_whole + [np.full(len(D), largest(deviations))]:
+            if not np.isfinite(S := np.where(D == 0, 0, D / sizes[:, None] / sizes)).all():
+                continue
+            values, vectors = np.linalg.eigh(S)
+            G = sizes[:, None] * vectors * np.sqrt(np.abs(values))
+            kept, dropped = G[:, values > 0], G[:, values < 0]
+            limit = np.sqrt(tol) * largest(lengths(R @ kept))
+            if values.min(initial=0) >= -tol and frobenius(R @ dropped) <= limit < 1e150 and limit:
+                return kept, sizes
+    return None
 
 
 def _graded_roots(X: Matrix) -> tuple[Matrix, Matrix] | None:

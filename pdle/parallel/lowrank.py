@@ -24,7 +24,7 @@ from pdle.errors import InputError
 from pdle.parallel import inputs
 from pdle.parallel.block import Basis, Block, Wide, qr
 from pdle.parallel.collective import decide, require_same
-from pdle.parallel.hermitian import eigenpairs, graded_roots, white_noise
+from pdle.parallel.hermitian import eigenpairs, graded_roots, roots_of_core, white_noise
 from pdle.parallel.layout import Layout
 from pdle.parallel.memory import require_share
 from pdle.parallel.startup import one_thread
@@ -302,7 +302,8 @@ class LowRank:
 
     def _roots(self, user: str) -> tuple[Matrix, Matrix]:
         """Return the local rows of U Λ^½ and U for the positive eigenpairs, or refuse others."""
-        if self._is_hermitian and (roots := graded_roots(self.left, self.core)):
+        L, D, tol = self.left, self.core, max(self._allowed[0], EXACT[0])
+        if self._is_hermitian and (roots := graded_roots(L, D) or roots_of_core(L, D, tol)):
             return roots
         values, U = self._eigenpairs(user)
         if values.size and values[-1] < -self._slack(largest(values)):
