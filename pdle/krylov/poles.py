@@ -112,6 +112,8 @@ class Residual:
         resolvent, shift = self.pencil.resolvent, self._origin + pole
         rows = self.rows if self._U is None else self.rows @ self._U
         T, triangle = np.linalg.qr(resolvent(shift, adjoint(rows), "C"))
+        if not triangle.diagonal().all():  # the rate of a penalty row has swamped the others
+            return X
         G = resolvent(shift, T @ np.linalg.solve(adjoint(triangle), self.rows @ X))
         G = G if self._U is None else self._U @ G
         return G if np.iscomplexobj(X) else G.real

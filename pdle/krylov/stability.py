@@ -65,8 +65,9 @@ def growths(left: Pencil, right: Pencil, horizon: float) -> tuple[Growth, Growth
     # there is a steady state, each side in turn starts from the other's, while that pays.
     before = np.inf
     while not margin and 0 < (total := first.rate + second.rate) < before / 2:
-        first = known_growth(left, "left", -second.rate, margin, unit)
-        second, before = known_growth(right, "right", -first.rate, margin, unit), total
+        first, before = known_growth(left, "left", -second.rate, margin, unit), total
+        if first.rate + second.rate > 0:
+            second = known_growth(right, "right", -first.rate, margin, unit)
     return first, second
 
 
@@ -109,7 +110,7 @@ def growth(pencil: Pencil, floor: float = 0.0, margin: float = 0.0, unit: float 
         if pencil.is_hermitian:
             rate = _bisect(pencil, floor, margin or noise, 2e-3 if margin else 5e-2)
             return Growth(rate, rate, True)
-        if not margin and (is_bounded or pencil.is_singular(floor)):
+        if not margin and (is_bounded or pencil.is_singular(floor * (abs(floor) > noise))):
             rate = max(_spectral_abscissa(pencil, floor + noise, noise, noise), floor) + noise
         elif (rate := _spectral_abscissa(pencil, line, margin, noise)) < line:
             # Far from normal, a decay comes at the price of a huge K in ‖e^{tF}‖ ≤ K e^{ωt}.

@@ -64,6 +64,23 @@ def test_a_steady_state_is_told_from_none_by_a_small_sum_of_rates(rate, gap):
     assert np.linalg.norm(X + 1 / (rates + other)) <= 1e-6 / gap
 
 
+@pytest.mark.parametrize("is_left", [False, True])
+def test_an_integrator_beside_a_zero_side_has_no_steady_state(is_left):
+    A, b = sp.diags_array(-np.arange(250.0)) + 0.5 * sp.eye_array(250, k=1), np.ones((250, 1))
+    equation = pdle.Sylvester([[0.0]], A, b.T) if is_left else pdle.Sylvester(A, [[0.0]], b)
+    with pytest.raises(pdle.InputError, match="no steady state"):
+        pdle.solve(equation, inf)
+
+
+@pytest.mark.slow
+def test_a_rod_that_is_driven_through_a_penalty_row():
+    n, penalty = 250, 1e20
+    A = sp.lil_array(stencil(n, 1, -2, 1) * n**2)
+    A[0, 0] = -penalty
+    model = pdle.Model(A.tocsr(), penalty * np.eye(n)[0], np.ones(n) / n)
+    assert model.step_response(inf).item() == pytest.approx((n + 1) / (2 * n), rel=1e-8)
+
+
 def test_the_other_side_makes_up_for_a_rate_that_was_found_too_low(monkeypatch):
     found = stability._spectral_abscissa
     monkeypatch.setattr(stability, "_spectral_abscissa", lambda *given: found(*given) - 1e-6)
