@@ -5,6 +5,7 @@ may still last, or grow, until it dominates X. So the spectrum is examined apart
 Everything here is collective.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -57,17 +58,19 @@ def growths(left: Pencil, right: Pencil, horizon: float) -> tuple[Growth, Growth
         return (known_growth(left, "left", 0.0, margin),) * 2
     # A zero side has no rates of its own, and its rounding must not outweigh the other's decay.
     unit = EPS * max(left.rate, right.rate) or 1.0
-    first = known_growth(left, "left", 0.0, margin, unit)
-    second = known_growth(right, "right", -first.rate, margin, unit)
+    of_left = cache(lambda floor: known_growth(left, "left", floor, margin, unit))
+    of_right = cache(lambda floor: known_growth(right, "right", floor, margin, unit))
+    first = of_left(0.0)
+    second = of_right(-first.rate)
     if second.rate > 0 and not first.rate:
-        first = known_growth(left, "left", -second.rate, margin, unit)
+        first = of_left(-second.rate)
     # A rate is too high by a share of its distance from the floor. Where the sum decides whether
     # there is a steady state, each side in turn starts from the other's, while that pays.
     before = np.inf
     while not margin and 0 < (total := first.rate + second.rate) < before / 2:
-        first, before = known_growth(left, "left", -second.rate, margin, unit), total
+        first, before = of_left(-second.rate), total
         if first.rate + second.rate > 0:
-            second = known_growth(right, "right", -first.rate, margin, unit)
+            second = of_right(-first.rate)
     return first, second
 
 

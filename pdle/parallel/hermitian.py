@@ -66,6 +66,13 @@ def _eigh(R: Matrix, core: Matrix) -> tuple[Vector, Matrix]:
     return np.linalg.eigh(small)
 
 
+def _scaled_eigh(X: Matrix, sizes: Vector) -> tuple[Vector, Matrix] | None:
+    """Return the eigenpairs of X with rows and columns over their `sizes`, if that is finite."""
+    with np.errstate(all="ignore"):
+        scaled = np.where(X == 0, 0, X / sizes[:, None] / sizes)
+    return np.linalg.eigh(scaled) if np.isfinite(scaled).all() else None
+
+
 def _root(R: Matrix, D: Matrix, is_whole: bool, tol: float) -> tuple[Matrix, Vector] | None:
     """Return a G with R (D − G Gᴴ) Rᴴ within `tol`, and the sizes that G's rows are right to.
 
@@ -74,9 +81,9 @@ def _root(R: Matrix, D: Matrix, is_whole: bool, tol: float) -> tuple[Matrix, Vec
     deviations = np.sqrt(np.abs(D.diagonal()))
     with np.errstate(all="ignore"):
         for sizes in [deviations] * is_whole + [np.full(len(D), largest(deviations))]:
-            if not np.isfinite(S := np.where(D == 0, 0, D / sizes[:, None] / sizes)).all():
+            if (pairs := _scaled_eigh(D, sizes)) is None:
                 continue
-            values, vectors = np.linalg.eigh(S)
+            values, vectors = pairs
             G = sizes[:, None] * vectors * np.sqrt(np.abs(values))
             kept, dropped = G[:, values > 0], G[:, values < 0]
             limit = np.sqrt(tol) * largest(lengths(R @ kept))
@@ -92,10 +99,9 @@ def _graded_roots(X: Matrix) -> tuple[Matrix, Matrix] | None:
     """
     with np.errstate(all="ignore"):
         deviations = np.sqrt(X.diagonal().real)
-        correlations = np.where(X == 0, 0, X / deviations[:, None] / deviations)
-    if not np.isfinite(correlations).all() or not X.any():
+    if not X.any() or (pairs := _scaled_eigh(X, deviations)) is None:
         return None
-    values, vectors = np.linalg.eigh(correlations)
+    values, vectors = pairs
     if values[0] < -16 * EPS * values[-1]:
         return None
     kept = values > 16 * EPS * values[-1]

@@ -302,7 +302,7 @@ class LowRank:
 
     def _roots(self, user: str) -> tuple[Matrix, Matrix]:
         """Return the local rows of U Λ^½ and U for the positive eigenpairs, or refuse others."""
-        L, D, tol = self.left, self.core, max(self._allowed[0], EXACT[0])
+        L, D, tol = self.left, self.core, self._tolerance
         if self._is_hermitian and (roots := graded_roots(L, D) or roots_of_core(L, D, tol)):
             return roots
         values, U = self._eigenpairs(user)
@@ -314,8 +314,12 @@ class LowRank:
         kept = values > 0
         return U[:, kept] * np.sqrt(values[kept]), U[:, kept]
 
+    @property
+    def _tolerance(self) -> float:
+        return max(self._allowed[0], EXACT[0])
+
     def _slack(self, norm: float) -> float:
-        return max(self._allowed[0], EXACT[0]) * max(norm, self._allowed[1])
+        return self._tolerance * max(norm, self._allowed[1])
 
     def _significant(self, values: Vector) -> Vector:
         return np.abs(values) > max(self.left.shape[1], self.right.shape[1], 16) * EPS * largest(

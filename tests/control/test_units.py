@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.linalg
+from statespace import ordinary
 from structures import chain
 
 import pdle
@@ -38,11 +39,8 @@ def lqg_values(A, B, C):
 @pytest.mark.parallel
 @pytest.mark.parametrize("n", SIZES)
 def test_the_lqg_values_of_a_structure_know_no_unit_of_time(n):
-    plain = structure(n, 1.0)
-    A, B = (
-        np.linalg.solve(plain.M.whole().toarray(), X) for X in (plain.A.whole().toarray(), plain.B)
-    )
-    exact = lqg_values(A, B, np.asarray(plain.C))[:2]
+    A, B, C, _ = ordinary(structure(n, 1.0))
+    exact = lqg_values(A, B, C)[:2]
     reduced = pdle.balanced_truncation(structure(n, 1e8), order=2, kind="lqg")
     assert reduced.hankel_values[:2] == pytest.approx(exact, rel=1e-7)
 
